@@ -17,9 +17,9 @@ import jax
 import numpy as np
 
 from msrs_jax import ops
+from msrs_jax.allocator import keep_freed_memory
 from msrs_jax.ops.convolution import METHODS
 from msrs_jax.ops.windows import Geometry
-from msrs_jax.runtime import keep_freed_memory
 
 Passes = list[Callable[[], Any]]
 

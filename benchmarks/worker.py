@@ -11,8 +11,8 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from msrs_jax.allocator import keep_freed_memory
 from msrs_jax.config import Config, load_config
-from msrs_jax.runtime import keep_freed_memory
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,6 @@ These are process-wide, so the commands do them, and importing the package does 
 """
 
 import argparse
-import contextlib
-import ctypes
 import importlib.util
 import logging
 import os
@@ -14,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from msrs_jax import environment
+from msrs_jax.allocator import keep_freed_memory
 from msrs_jax.errors import UserError
 
 _HEARTBEAT_SECONDS = 30  # how long a silent host is waited for before the others give up
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
 def add_host_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,16 +51,6 @@ def _on_tpu() -> bool:
     if "tpu" not in (os.environ.get("JAX_PLATFORMS") or "tpu") or not importlib.util.find_spec("libtpu"):
         return False
     return any(Path("/dev").glob("accel[0-9]*")) or any(Path("/dev/vfio").glob("[0-9]*"))
-
-
-def keep_freed_memory() -> None:
-    """Stops glibc handing large buffers back to the system, which costs page faults on every step."""
-    if sys.platform == "linux":
-        with contextlib.suppress(AttributeError):  # musl has no mallopt
-            mallopt = ctypes.CDLL(None).mallopt
-            mallopt(_M_MMAP_MAX, 0)
-            mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
-            mallopt(_M_ARENA_MAX, 1)  # other arenas unmap their heaps whatever the settings above
 
 
 def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
