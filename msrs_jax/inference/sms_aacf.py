@@ -18,6 +18,7 @@ from jax import lax
 from msrs_jax.config.sms_aacf import MSFL_WINDOW, SmsAacfOptions
 from msrs_jax.models.blocks import INFER
 from msrs_jax.models.sms_aacf import SmsAacf, subpixel
+from msrs_jax.ops import crops
 from msrs_jax.ops.lazy_maps import LazyMap, product
 
 BLOCK = 4  # pixels along a block's side: more make wider products, but waste more of each
@@ -61,7 +62,7 @@ class BlockMap(LazyMap):
         weights = jnp.broadcast_to(weights, (BLOCK**2, *weights.shape[1:]))
         padded = jnp.pad(weights, ((0, 0), (0, 0), (self.slack,) * 2, (self.slack,) * 2))
         placed = _crops(padded, self.slack - self.offsets, self.span)
-        extents = [(rows.argmax(), self.span - rows[::-1].argmax()) for rows in reach]
+        extents = [(start, stop + self.slack) for start, stop in map(crops.extent, reach.any(-1))]
         sums = []
         for (start, stop), run in itertools.groupby(range(len(reach)), extents.__getitem__):
             first, *others = run
@@ -85,6 +86,25 @@ class BlockMap(LazyMap):
             return super().mean_over_features(scale)
         plane = lax.dynamic_slice(self.tile.plane, (self.top, self.left), (self.span, self.span))
         return _crops(jnp.broadcast_to(plane, (BLOCK**2, *plane.shape)), self.offsets, self.side)
+
+
+class KernelBlockMap(BlockMap):
+    """The same on a CPU, whose kernels need no copy of the features and skip most of the waste."""
+
+    mean_over_space = LazyMap.mean_over_space
+
+    def _corners(self) -> jax.Array:
+        return jnp.stack([self.top, self.left]) + self.offsets
+
+    def project(self, weights: jax.Array) -> jax.Array:
+        return crops.project(self.tile.values, self._corners(), weights, self.side)
+
+    def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
+        return crops.pool(self.tile.values, self._corners(), weights, reach)
+
+
+def block_map(tile: TileFeatures, row: jax.Array, col: jax.Array) -> BlockMap:
+    return (KernelBlockMap if crops.takes(tile.values) else BlockMap)(tile, row, col)
 
 
 def _crops(x: jax.Array, corners: np.ndarray, side: int) -> jax.Array:
@@ -124,9 +144,10 @@ def tile_logits(network: SmsAacf, image: jax.Array) -> jax.Array:
     filters = network.hfse.filters(side, options.depth) if network.hfse else None
 
     def block(corner: Sequence[jax.Array]) -> jax.Array:
-        maps = {name: [BlockMap(x, *corner) for x in features] for name, features in scales.items()}
-        return network.head(maps, INFER, filters)["logits"]
+        maps = {name: [block_map(x, *corner) for x in features] for name, features in scales.items()}
+        return network.fuse(maps, INFER, filters)[0]
 
-    logits = lax.map(block, tuple(BLOCK * np.indices((down, across), np.int32).reshape(2, -1)))
+    cells = lax.map(block, tuple(BLOCK * np.indices((down, across), np.int32).reshape(2, -1)))
+    logits = network.classify(cells.reshape(-1, cells.shape[-1]), INFER)
     logits = logits.reshape(down, across, BLOCK, BLOCK, -1).swapaxes(1, 2)
     return logits.reshape(down * BLOCK, across * BLOCK, -1)[:rows, :cols]

@@ -17,8 +17,8 @@ from flax import nnx
 from msrs_jax import ops
 from msrs_jax.config.sms_aacf import SmsAacfOptions
 from msrs_jax.models.blocks import BatchNorm, Conv, Dense, Inputs, Mode, Outputs, dropout, filled
-from msrs_jax.ops.fourier import FourierConv
 from msrs_jax.ops.lazy_maps import LazyMap, StoredMap
+from msrs_jax.ops.narrow import NarrowConv, narrow_conv
 
 MSFL_BRANCHES = (((7, 16),), ((5, 16), (3, 32)), ((3, 16), (3, 32), (3, 64)))  # (kernel side, channels)
 CHANNELS = sum(branch[-1][1] for branch in MSFL_BRANCHES)
@@ -127,12 +127,12 @@ class Hfse(nnx.Module):
         self.norms = nnx.List(BatchNorm(HFSE_NARROW) for _ in HFSE_KERNELS)
         self.fuse = Dense(HFSE_NARROW * len(HFSE_KERNELS), HFSE_CHANNELS, rng=rng)
 
-    def filters(self, side: int, depth: int) -> list[FourierConv]:
+    def filters(self, side: int, depth: int) -> list[NarrowConv]:
         """The convolutions of B3, B4 and B5, prepared for maps of one size."""
-        return [FourierConv(conv.kernel[...], side, depth) for conv in self.convs]
+        return [narrow_conv(conv.kernel[...], side, depth) for conv in self.convs]
 
     def __call__(
-        self, x: LazyMap, mode: Mode, filters: Sequence[FourierConv] | None = None
+        self, x: LazyMap, mode: Mode, filters: Sequence[NarrowConv] | None = None
     ) -> tuple[jax.Array, jax.Array]:
         """The output (batch, depth, cells, 32), and the mean of B3 to B5 (batch, rows, cols)."""
         along = cell_weights(x.side)
@@ -184,19 +184,20 @@ class SmsAacf(nnx.Module):
             scales[name] = [StoredMap(self.msfl[name](patch))]
             if name in self.subpixel_msfl:
                 scales[name].append(StoredMap(self.subpixel_msfl[name](subpixel(patch))))
-        return self.head(scales, mode)
+        cells, attention = self.fuse(scales, mode)
+        return {"logits": self.classify(cells, mode), "attention": attention}
 
     def common_side(self, sides: Sequence[int]) -> int:
         """The size at which maps are joined."""
         return min(sides) if self.options.fusion == "downsample" else max(sides)
 
-    def head(
+    def fuse(
         self,
         scales: Mapping[str, Sequence[LazyMap]],
         mode: Mode,
-        filters: Sequence[FourierConv] | None = None,
-    ) -> Outputs:
-        """All that follows MSFL, from each scale's map and that of any subpixel twin."""
+        filters: Sequence[NarrowConv] | None = None,
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """AACF and HFSE, from each scale's map and any subpixel twin's to (batch, features) and the gates."""
         attention = {}
 
         def join(name: str, maps: Sequence[LazyMap]) -> LazyMap:
@@ -216,10 +217,12 @@ class SmsAacf(nnx.Module):
             cells = fused.average(cell_weights(fused.side))
         else:
             cells, attention["HFSE weights"] = self.hfse(fused, mode, filters)
-        x = cells.reshape(cells.shape[0], math.prod(cells.shape[1:]))
+        return cells.reshape(cells.shape[0], math.prod(cells.shape[1:])), attention
+
+    def classify(self, x: jax.Array, mode: Mode) -> jax.Array:
         for index, layer in enumerate(self.hidden):
             x = dropout(jax.nn.relu(layer(x)), self.options.dropout, mode, index)
-        return {"logits": self.classifier(x.astype(jnp.float32)), "attention": attention}
+        return self.classifier(x.astype(jnp.float32))
 
 
 def build(

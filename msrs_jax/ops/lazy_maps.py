@@ -43,13 +43,13 @@ class LazyMap(ABC):
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
         """Sums over space with weights (batch, n, rows, cols), giving (batch, depth, n, channels).
 
-        `reach` (n, rows) is false on rows whose weights are all zero, which need not be read.
+        `reach` (n, rows, cols) is false where every sample's weight is zero, which need not be read.
         """
 
     def average(self, along: np.ndarray) -> jax.Array:
         """(batch, depth, k², channels): pools with each of `along` (k, side) down and each across."""
         weights = np.einsum("ar,bc->abrc", along, along).reshape(1, -1, self.side, self.side)
-        return self.pool(jnp.asarray(weights, self.dtype), weights[0].any(-1))
+        return self.pool(jnp.asarray(weights, self.dtype), weights[0] != 0)
 
     def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
         """(batch, depth, channels). `along` (side,) weights the rows and the columns."""
@@ -104,14 +104,18 @@ class _Resized(_Derived):
         if matrix.size**2 <= _SMALL_MATRIX:
             flat = x.reshape(*x.shape[:-2], x.shape[-1] ** 2) @ np.kron(matrix, matrix).T.astype(self.dtype)
             return flat.reshape(*x.shape[:-2], len(matrix), len(matrix))
-        weights = matrix.T.astype(self.dtype)
-        return (x.swapaxes(-1, -2) @ weights).swapaxes(-1, -2) @ weights
+        # With the rows leading, their product is one wide one, and only whole rows are moved.
+        weights = jnp.asarray(matrix, self.dtype)
+        across = jnp.moveaxis(x, -2, 0) @ weights.T
+        down = product(weights, across.reshape(len(across), -1))
+        return jnp.moveaxis(down.reshape(len(matrix), *across.shape[1:]), 0, -2)
 
     def project(self, weights: jax.Array) -> jax.Array:
         return self._both_axes(self.source.project(weights), self.matrix)
 
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
-        return self.source.pool(self._both_axes(weights, self.matrix.T), reach @ (self.matrix != 0))
+        taps = self.matrix != 0
+        return self.source.pool(self._both_axes(weights, self.matrix.T), taps.T @ reach @ taps)
 
     def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
         return self.source.mean_over_space(self.even(along) @ self.matrix)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
+from msrs_jax import ops
 from msrs_jax.files.classes import ClassTable
 from msrs_jax.files.raster import ArrayRaster
 from msrs_jax.files.scene import Scene
@@ -50,6 +51,11 @@ def assert_map_equals_patches(options, scene, tile_size):
 
 def test_tiles_of_several_blocks_equal_patches_at_seams_borders_and_nodata():
     assert_map_equals_patches(tiny(), scene_of(5, 11), tile_size=6)
+
+
+def test_the_path_that_accelerators_take_equals_patches():
+    with ops.xla_only():
+        assert_map_equals_patches(tiny(), scene_of(5, 6), tile_size=None)
 
 
 @pytest.mark.parametrize("changes", ABLATIONS, ids=str)

@@ -134,10 +134,7 @@ INLINE void multiply(const A* const (&a)[M], const B* b, const Step* step, const
       right[j] = row[j];
     UNROLL for (int i = 0; i < M; ++i) {
       A left = a[i][at];
-#if defined(__AVX__) && (MSRS_LANES == 8 || defined(__AVX512F__))
-      // Without this the compiler loads `left` again for each column.
-      if constexpr (N > 1 && !std::is_same_v<A, float>) asm("" : "+v"(left));
-#endif
+      if constexpr (N > 1 && !std::is_same_v<A, float>) left = in_register(left);
       UNROLL for (int j = 0; j < N; ++j)
         sum[i][j] += left * right[j];
     }

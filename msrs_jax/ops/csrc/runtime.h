@@ -83,7 +83,9 @@ float* scratch(int slot, Index size);
   X(norm_pool_forward)  \
   X(norm_pool_grad)     \
   X(pool_forward)       \
-  X(pool_grad)
+  X(pool_grad)          \
+  X(crops_project)      \
+  X(crops_pool)
 
 #define MSRS_DECLARE(name) void name(const Call&);
 MSRS_KERNELS(MSRS_DECLARE)

@@ -52,6 +52,14 @@ INLINE void store(void* to, V v) {
   std::memcpy(to, &v, sizeof v);
 }
 
+// Without this the compiler loads a vector again for each product that it is in.
+INLINE Vec in_register(Vec v) {
+#if defined(__AVX__) && (MSRS_LANES == 8 || defined(__AVX512F__))
+  asm("" : "+v"(v));
+#endif
+  return v;
+}
+
 // Copies fewer than W floats, in pieces of fixed size: a call to memcpy would spill every register.
 INLINE void copy_few(float* to, const float* from, int count) {
   UNROLL for (int piece = W / 2; piece; piece /= 2) {
