@@ -15,6 +15,9 @@ pytestmark = pytest.mark.usefixtures("kernels")
     ("shape", "window", "stride", "padding"),
     [
         ((2, 8, 9, 1), 2, None, 0),
+        ((2, 5, 14, 3), 2, None, 0),
+        ((1, 2, 2, 3), 2, None, 0),
+        ((2, 5, 7, 3), 2, None, "SAME"),
         ((3, 40, 41, 20), 3, 2, 1),
         ((2, 5, 6, 6), 2, 1, "SAME"),
         ((2, 8, 8, 16), 4, 1, ((1, 2), (2, 1))),
@@ -35,8 +38,9 @@ def test_a_tie_goes_to_the_first():
     assert jax.grad(lambda x: ops.max_pool(x, 2).sum())(x).ravel().tolist() == [0, 1, 0, 0]
 
 
-def test_nan_wins_its_window():
-    x = normal(np.random.default_rng(0), 1, 2, 4, 9)
+@pytest.mark.parametrize("channels", [3, 17])
+def test_nan_wins_its_window(channels):
+    x = normal(np.random.default_rng(0), 1, 2, 4, channels)
     x[0, 0, 1] = np.nan
     y = np.asarray(ops.max_pool(x, 2))
     assert np.isnan(y[0, 0, 0]).all()

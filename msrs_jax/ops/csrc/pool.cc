@@ -38,15 +38,43 @@ void pool_line(const Call& call, Index line) {
   }
 }
 
+template <class V>
+INLINE V larger(V best, V value) {
+  return (value > best) | (value != value) ? value : best;
+}
+
+// A 2 x 2 maximum for too few channels to fill a vector: it is taken at every column, and half are kept.
+void halve_line(const Call& call, Index line) {
+  const Array &x = call.in[0], &y = call.out[0];
+  const Index channels = x.channels, row = x.shape[2] * channels, size = y.shape[2] * channels;
+  const float* upper = x.data + (line / y.shape[1] * x.shape[1] + line % y.shape[1] * 2) * row;
+  float *maxima = scratch(0, 2 * size), *to = y.data + line * size;
+  over_channels(2 * size - channels, [&](auto zero, Index at) {
+    auto across = [&](const float* from) {
+      return larger(load<decltype(zero)>(from), load<decltype(zero)>(from + channels));
+    };
+    store(maxima + at, larger(across(upper + at), across(upper + row + at)));
+  });
+  for (Index c = 0; c < channels; ++c)
+    for (Index at = 0; at < size; at += channels) to[at + c] = maxima[2 * at + c];
+}
+
+bool halves(const Call& call) {
+  constexpr int64_t spec[] = {2, 2, 0, 2, 2, 0};
+  const Array &x = call.in[0], &y = call.out[0];
+  return x.channels < W && !std::memcmp(call.spec, spec, sizeof spec) && 2 * y.shape[1] <= x.shape[1] &&
+         2 * y.shape[2] <= x.shape[2];
+}
+
 }  // namespace
 
 // x -> y, and if asked each winner's pixel in its sample (int32). Every window must hold a pixel.
 void pool_forward(const Call& call) {
   const Array& y = call.out[0];
   const Index lines = y.shape[0] * y.shape[1], each = ceil_div(1 << 13, y.shape[2] * y.channels);
+  const auto pool = call.out[1].data ? pool_line<true> : halves(call) ? halve_line : pool_line<false>;
   call.threads.run(ceil_div(lines, each), 0.5 * y.size * call.spec[0] * call.spec[3], [&](Index task) {
-    for (Index line = task * each; line < least(lines, (task + 1) * each); ++line)
-      call.out[1].data ? pool_line<true>(call, line) : pool_line<false>(call, line);
+    for (Index line = task * each; line < least(lines, (task + 1) * each); ++line) pool(call, line);
   });
 }
 
