@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from msrs_jax import ops
-from msrs_jax.allocator import keep_freed_memory
+from msrs_jax.allocator import keep_heap
 from msrs_jax.ops.convolution import METHODS
 from msrs_jax.ops.windows import Geometry
 
@@ -133,7 +133,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     clock = time.perf_counter if arguments.clock == "wall" else time.process_time
-    keep_freed_memory()
+    keep_heap(any_size=True)
     rng = np.random.default_rng(0)
     print(
         f"{'GFLOP/s: forward, input gradient, kernel gradient':50}", *(f"{m:>16}" for m in arguments.methods)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from msrs_jax.allocator import keep_freed_memory
+from msrs_jax import allocator
 from msrs_jax.config import Config, load_config
 
 
@@ -79,7 +79,10 @@ class Worker:
 def _serve(job: Job) -> None:
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # libraries print too
-    keep_freed_memory()
+    if job.side == "jax":
+        allocator.keep_freed_memory()
+    else:
+        allocator.keep_heap(any_size=True)
     input()
     work: Work = importlib.import_module(f"benchmarks.{job.side}_side").prepare(job)
     began = time.perf_counter()

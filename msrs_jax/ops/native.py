@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from msrs_jax import allocator
 from msrs_jax.errors import UserError
 from msrs_jax.ops import build
 
@@ -83,6 +84,8 @@ def _load() -> bool:
             error,
         )
         return False
+    if allocator.keeping:
+        library.msrs_keep_blocks()
     library.msrs_kernels.restype = ctypes.c_char_p
     for name in library.msrs_kernels().decode().split():
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")

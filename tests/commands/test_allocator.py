@@ -1,37 +1,43 @@
+import os
 import platform
 import subprocess
 import sys
 
 import pytest
 
-# Five steps, each of whose temporaries land in a new part of the heap.
+from msrs_jax.ops import build
+
+# Steps with 128 MiB of temporaries, then one with 96 MiB.
 STEPS = """
-import ctypes, re, time
+import re
 from msrs_jax.allocator import keep_freed_memory
+keep_freed_memory()
+import jax, numpy as np
+from msrs_jax import ops
 
 def megabytes(name):
     return int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) >> 10
 
-libc = ctypes.CDLL(None)
-libc.malloc.restype, libc.free.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
-keep_freed_memory()
-blocks = []
-for size in range(200, 205):
-    blocks.append((libc.malloc(size << 20), size))
-    libc.malloc(4 << 20)
+def compiled(channels):
+    def step(x):
+        return ops.conv(x, np.ones((1, 1, 1, channels), np.float32))[..., -1:] + 1
+    return jax.jit(step).lower(x).compile()
+
+x = jax.device_put(np.zeros((1, 512, 512, 1), np.float32))
+large, small, tiny = map(compiled, (128, 96, 2))
+tiny(x).block_until_ready()
 before = megabytes("VmRSS")
-for block, size in blocks:
-    for start in range(0, size, 10):
-        ctypes.memset(block + (start << 20), 1, min(10, size - start) << 20)
-        time.sleep(0.01)
-    libc.free(block)
-time.sleep(0.1)
+for step in [large] * 8 + [small]:
+    x = step(x)
+assert (np.asarray(x) == 9).all()
 print(megabytes("VmRSS") - before, megabytes("VmHWM") - before)
 """
 
 
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="tunes glibc")
-def test_the_last_freed_block_is_kept_and_earlier_ones_do_not_pile_up():
-    output = subprocess.run([sys.executable, "-c", STEPS], capture_output=True, text=True, check=True).stdout
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc" or not build.find_compiler(), reason="needs glibc, C++")
+def test_one_step_of_temporaries_is_kept_and_no_more():
+    variables = os.environ | {"MSRS_CONV": "auto", "XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"}
+    output = subprocess.check_output([sys.executable, "-c", STEPS], text=True, env=variables)
     kept, peak = map(int, output.split())
-    assert 190 < kept <= peak < 500  # all five would be 1,010
+    assert 50 < kept < 115
+    assert peak < 170

@@ -3,6 +3,7 @@
 
 #include <new>
 
+#include "blocks.h"
 #include "simd.h"
 
 namespace msrs {
@@ -51,15 +52,16 @@ class Buffer {
 #endif
     if (size > size_) {
       release();
-      data_ = static_cast<float*>(operator new(4 * size, std::align_val_t(64)));
-      size_ = size;
+      void* data;
+      if (allocate(&data, 64, 4 * size)) throw std::bad_alloc();
+      data_ = static_cast<float*>(data), size_ = size;
     }
     return data_;
   }
 
  private:
   void release() {
-    operator delete(data_, std::align_val_t(64));
+    msrs::release(data_);
     data_ = nullptr, size_ = 0;
   }
   float* data_ = nullptr;
