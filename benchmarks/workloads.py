@@ -32,6 +32,6 @@ WORKLOADS = {
     "sms_aacf": Workload("sms_aacf_pu", 103, 9, (64, 64)),
     "agcnet": Workload("agcnet_paper", 4, 7, (128, 128), ratio=4),
     "scca_net": Workload("scca_net_paper", 4, 7, (48, 48), ratio=4),
-    "feedback_fcn": Workload("feedback_fcn_paper", 4, 6, (768, 768)),
+    "feedback_fcn": Workload("feedback_fcn_paper", 4, 6, (896, 896)),
     "msa_net": Workload("msa_net_ucm", 3, 21, None, overrides={"model.depth": 18, "model.weights": None}),
 }
