@@ -9,6 +9,7 @@ by side and takes each sum as one matrix product, on features that stay in the c
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -89,18 +90,23 @@ class BlockMap(LazyMap):
 
 
 class KernelBlockMap(BlockMap):
-    """The same on a CPU, whose kernels need no copy of the features and skip most of the waste."""
+    """The same, but where it is lowered for a CPU, kernels read the features in place and waste less."""
 
-    mean_over_space = LazyMap.mean_over_space
-
-    def _corners(self) -> jax.Array:
-        return jnp.stack([self.top, self.left]) + self.offsets
+    def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array) -> None:
+        super().__init__(tile, row, col)
+        self.windows = tile.values, jnp.stack([self.top, self.left]) + self.offsets
 
     def project(self, weights: jax.Array) -> jax.Array:
-        return crops.project(self.tile.values, self._corners(), weights, self.side)
+        kernel = partial(crops.project, *self.windows, side=self.side)
+        return lax.platform_dependent(weights, cpu=kernel, default=super().project)
 
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
-        return crops.pool(self.tile.values, self._corners(), weights, reach)
+        kernel, plain = partial(crops.pool, *self.windows, reach=reach), partial(super().pool, reach=reach)
+        return lax.platform_dependent(weights, cpu=kernel, default=plain)
+
+    def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
+        pooled, plain = partial(LazyMap.mean_over_space, self, along), partial(super().mean_over_space, along)
+        return lax.platform_dependent(cpu=pooled, default=plain)
 
 
 def block_map(tile: TileFeatures, row: jax.Array, col: jax.Array) -> BlockMap:
