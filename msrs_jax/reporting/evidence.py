@@ -42,8 +42,6 @@ class SceneEvidence:
 @dataclass(frozen=True)
 class ChipEvidence:
     classes: ClassTable
-    split_labels: np.ndarray  # (n,) class positions
-    split: np.ndarray  # uint8 (n,)
     examples: Sequence[ChipExample] = ()
     attention: Sequence[AttentionExample] = ()
 

@@ -205,7 +205,7 @@ class ChipTask(Task[MsaNetOptions]):
         one_a_class = order[np.sort(np.unique(truth[order], return_index=True)[1])][:_GRADCAM_CLASSES]
         images = samples.batch(one_a_class, None, False)
         attention = self._explain(network, images, [example(i) for i in one_a_class], workdir / "gradcam")
-        return metrics, ChipEvidence(classes, data.labels, data.roles, examples, attention)
+        return metrics, ChipEvidence(classes, examples, attention)
 
     def _explain(
         self, network: Any, batch: Any, examples: list[ChipExample], folder: Path

@@ -126,7 +126,7 @@ def test_a_chip_report_with_many_classes(tmp_path, count):
     run_folder(tmp_path, "msa_net", score(truth, truth.clip(1), classes) | {"split": {"unit": "images"}})
     (tmp_path / "history.jsonl").unlink()
     examples = [ChipExample(NAMES[1], PICTURE, 0, 1, 0.75)]
-    write_report(tmp_path, ChipEvidence(classes, truth, np.full(count - 1, TEST), examples))
+    write_report(tmp_path, ChipEvidence(classes, examples))
     page = Page(tmp_path)
     page.assert_inert()
     assert f"truly {NAMES[0]}" in page.text
