@@ -52,16 +52,15 @@ def maps(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
     keys = workload.write(folder / "small", (64, 64)) | {"train.steps": 2, "train.batch_size": 8}
     train(folder, workload.config, keys, "run")
     results = []
-    # The first scene is mapped twice, so that compilation flatters neither.
-    for side in (arguments.side, arguments.side, round(arguments.side * math.sqrt(10))):
+    for side in (arguments.side, round(arguments.side * math.sqrt(10))):
         files = synthetic.write_scene(
             folder / "scene", side, side, workload.bands, workload.classes, ratio=workload.ratio
         )
         inputs = [f"--{key}={files[f'data.{key}']}" for key in ("image", "pan") if f"data.{key}" in files]
-        results.append(
-            {"side": side, **run(folder, "predict", folder / "run", *inputs, "--out", folder / "map.tif")}
-        )
-    small, large = results[1:]
+        words = ("predict", folder / "run", *inputs, "--out", folder / "map.tif")
+        run(folder, *words, until="mapping")  # compiles, so that neither figure includes that
+        results.append({"side": side, **run(folder, *words)})
+    small, large = results
     return {
         "small": small,
         "large": large,

@@ -20,7 +20,7 @@ from msrs_jax.models.blocks import Inputs
 from msrs_jax.models.feedback_fcn import reach
 from msrs_jax.tasks.scene import Pixels, SceneTask
 
-_TILE_VALUES = 768**2 * 32  # pixels times channels
+_TILE_VALUES = 512**2 * 32  # pixels times channels
 
 
 class DenseTask(SceneTask[FeedbackFcnOptions]):
