@@ -38,12 +38,16 @@ def _products(equation: Any) -> float:
     return out.shape[numbers.out_spec[0]] * positions * right.size
 
 
-def matmul_peak(size: int = 2048) -> float:
-    """The best float32 FLOP/s of a large matrix product on the CPU, with NumPy's BLAS."""
-    a = np.random.default_rng(0).random((size, size), np.float32)
-    out, seconds = np.empty_like(a), []
-    for _ in range(8):
+def matmul_peak(precision: str = "float32") -> float:
+    """The best FLOP/s of a large matrix product: on one accelerator, or the whole CPU with NumPy's BLAS."""
+    import jax
+
+    on_cpu = jax.default_backend() == "cpu"
+    size, seconds = 2048 if on_cpu else 8192, []
+    a: Any = np.random.default_rng(0).random((size, size), np.float32)
+    a = a if on_cpu else jax.numpy.asarray(a, precision)
+    for _ in range(12):
         began = time.perf_counter()
-        np.matmul(a, a, out=out)
+        jax.block_until_ready(a @ a)
         seconds.append(time.perf_counter() - began)
     return 2 * size**3 / min(seconds)

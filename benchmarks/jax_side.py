@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from flax import nnx
 
-from benchmarks.arithmetic import count
+from benchmarks.arithmetic import count, matmul_peak
 from benchmarks.worker import Job, Work
 from msrs_jax import ops
 from msrs_jax.config import Config
@@ -56,7 +56,9 @@ def _share(folder: Path, problem: Problem, network: Any, batch: dict[str, Any]) 
     )
 
 
-def _describer(trace: Callable[[], Any], units: float, network: Any) -> Callable[[], dict[str, Any]]:
+def _describer(
+    trace: Callable[[], Any], units: float, network: Any, precision: str
+) -> Callable[[], dict[str, Any]]:
     """`trace` gives the jaxpr with which one device does `units` of work."""
 
     def describe() -> dict[str, Any]:
@@ -72,6 +74,7 @@ def _describer(trace: Callable[[], Any], units: float, network: Any) -> Callable
             "platform": device.platform,
             "device": device.device_kind,
             "device_peak_megabytes": memory and memory / 2**20,
+            "matmul_flops": matmul_peak(precision),
         }
 
     return describe
@@ -92,7 +95,12 @@ def _training(
             raise FloatingPointError("the loss is not finite")
         return size
 
-    describe = _describer(lambda: step.program.trace(state, *arguments).jaxpr, size / devices.count, network)
+    describe = _describer(
+        lambda: step.program.trace(state, *arguments).jaxpr,
+        size / devices.count,
+        network,
+        config.train.precision,
+    )
     return Work(run, lambda: jax.block_until_ready(state), describe)
 
 
@@ -109,7 +117,9 @@ def _mapping(task: SceneTask[Any], network: Any, config: Config, devices: Device
         return program.trace(nnx.state(network), tiles).jaxpr
 
     return Work(
-        run, lambda: None, _describer(trace, scene.grid.rows * scene.grid.cols / len(windows), network)
+        run,
+        lambda: None,
+        _describer(trace, scene.grid.rows * scene.grid.cols / len(windows), network, config.train.precision),
     )
 
 
@@ -128,6 +138,9 @@ def _chips(problem: Problem, network: Any, devices: Devices, batch: dict[str, An
     size, samples = len(batch["label"]), _Repeated(batch, 4)
     forward, weights = Forward(problem.task, network, devices, size), devices.replicate(nnx.state(network))
     describe = _describer(
-        lambda: forward.program.trace(weights, samples.inputs).jaxpr, size / devices.count, network
+        lambda: forward.program.trace(weights, samples.inputs).jaxpr,
+        size / devices.count,
+        network,
+        problem.task.spec.precision,
     )
     return Work(lambda: len(forward(weights, samples)), lambda: None, describe)

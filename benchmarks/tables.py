@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md from `benchmarks.throughput --json` files."""
+"""Makes the tables and the chart of docs/performance.md from `benchmarks.throughput --json` files."""
 
 import argparse
 import json
@@ -6,79 +6,124 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from benchmarks.chart import chart
+
+Run = dict[str, Any]
+
 _PHASES = ("train", "infer")
+_MISSING = "not run"
+# The accelerator of the scaling estimate, in FLOP/s and bytes a second. These are round numbers.
+_COMPUTE, _MEMORY, _LINK = 100e12, 1e12, 100e9
 
 
-def _rate(result: dict[str, Any], side: str) -> str:
+def _results(runs: list[Run]) -> Iterator[tuple[list[str], Run, Run]]:
+    """The first cells of a row, its run, and the result of one phase."""
+    for run in runs:
+        for phase in filter(run.__contains__, _PHASES):
+            yield [f"`{run['model']}`{run.get('note', '')}", phase], run, run[phase]
+
+
+def _rate(result: Run, side: str) -> str:
     low, high = result[f"{side}_details"]["spread"]
     digits = 1 if result[side] < 100 else 0
     return f"{result[side]:,.{digits}f} ({low:,.{digits}f}–{high:,.{digits}f})"
 
 
-def speed(runs: list[dict[str, Any]]) -> Iterator[list[str]]:
+def _millions(count: float) -> str:
+    return f"{count / 1e6:,.{2 if count < 1e7 else 0}f}"
+
+
+def speed(runs: list[Run]) -> Iterator[list[str]]:
     yield ["network", "", "ours", "PyTorch", "its mode", "ratio", "peak MiB, ours / its", "first call, s"]
-    for run in runs:
-        for phase in _PHASES:
-            result = run[phase]
-            ours, theirs = result["jax_details"], result["torch_details"]
-            yield [
-                f"`{run['model']}`",
-                phase,
-                _rate(result, "jax"),
-                _rate(result, "torch"),
-                result["torch_mode"],
-                f"**{result['ratio']:.2f}**",
-                f"{ours['peak_megabytes']:,.0f} / {theirs['peak_megabytes']:,.0f}",
-                f"{ours['first_call_seconds']:.0f} / {theirs['first_call_seconds']:.0f}",
-            ]
+    for head, _, result in _results(runs):
+        sides = [result[key] for key in ("jax_details", "torch_details") if key in result]
+        theirs = [_MISSING, "", ""]
+        if result["ratio"]:
+            theirs = [_rate(result, "torch"), result["torch_mode"], f"**{result['ratio']:.1f}**"]
+        yield [
+            *head,
+            _rate(result, "jax"),
+            *theirs,
+            " / ".join(f"{side['device_peak_megabytes'] or side['peak_megabytes']:,.0f}" for side in sides),
+            " / ".join(f"{side['first_call_seconds']:.0f}" for side in sides),
+        ]
 
 
-def sources(runs: list[dict[str, Any]]) -> Iterator[list[str]]:
+def matmul_peak(runs: list[Run]) -> float:
+    """The best of all readings, so that a slow moment flatters no network."""
+    return max(result["jax_details"]["matmul_flops"] for *_, result in _results(runs))
+
+
+def sources(runs: list[Run]) -> Iterator[list[str]]:
+    yield ["network", "", "MFLOP, plain", "MFLOP, ours", "arithmetic saved", "CPU kernels", "share of peak"]
+    for head, run, result in _results(runs):
+        ours, plain = result["jax_details"]["flops"], result.get("torch_details", {}).get("flops")
+        devices = 1 if result["jax_details"]["platform"] == "cpu" else run["devices"]
+        yield [
+            *head,
+            _millions(plain) if plain else _MISSING,
+            _millions(ours),
+            f"{plain / ours:.2f}×" if plain else _MISSING,
+            f"{result['jax'] / result['stock_xla']:.1f}×" if "stock_xla" in result else _MISSING,
+            f"{ours * result['jax'] / devices / matmul_peak(runs):.0%}",
+        ]
+
+
+def scaling(runs: list[Run]) -> Iterator[list[str]]:
+    """An estimate: a step takes the longer of its sums and its traffic, and then a ring all-reduce."""
+    work = ["GFLOP a step", "MB moved", "gradients, MB"]
     yield [
         "network",
-        "",
-        "MFLOP, plain",
-        "MFLOP, ours",
-        "arithmetic saved",
-        "kernels against stock XLA",
-        "share of peak",
+        "batch",
+        *work,
+        "step, ms",
+        "exchange, ms",
+        "8 devices, same batch",
+        "8 times the batch",
     ]
-    for run in runs:
-        for phase in _PHASES:
-            result = run[phase]
-            ours, plain = result["jax_details"]["flops"], result["torch_details"]["flops"]
-            yield [
-                f"`{run['model']}`",
-                phase,
-                f"{plain / 1e6:,.1f}",
-                f"{ours / 1e6:,.1f}",
-                f"{plain / ours:.2f}×",
-                f"{result['jax'] / result['stock_xla']:.1f}×" if "stock_xla" in result else "not run",
-                f"{ours * result['jax'] / run['machine']['cpu_matmul_flops']:.0%}",
-            ]
-
-
-def traffic(runs: list[dict[str, Any]]) -> Iterator[list[str]]:
-    yield ["network", "batch", "GFLOP a step", "MB moved", "gradients, MB", "kFLOP a gradient byte"]
-    for run in runs:
-        ours, size = run["train"]["jax_details"], run["batch_size"]
+    for (name, phase), run, result in _results(runs):
+        if phase != "train":
+            continue
+        ours, size = result["jax_details"], run["batch_size"]
         flops, moved, gradients = size * ours["flops"], size * ours["bytes"], 4 * ours["parameters"]
-        figures = (
+        step, exchange = max(flops / _COMPUTE, moved / _MEMORY), 2 * gradients / _LINK
+        yield [
+            name,
+            str(size),
             f"{flops / 1e9:,.0f}",
             f"{moved / 1e6:,.0f}",
             f"{gradients / 1e6:.1f}",
-            f"{flops / gradients / 1e3:.0f}",
-        )
-        yield [f"`{run['model']}`", str(size), *figures]
+            f"{step * 1e3:.1f}",
+            f"{exchange * 1e3:.2f}",
+            f"{step / (step / 8 + exchange):.1f}×",
+            f"{8 * step / (step + exchange):.1f}×",
+        ]
+
+
+def read(path: Path) -> list[Run]:
+    """A file's run, or each point of its sweep."""
+    run = json.loads(path.read_text(encoding="utf-8"))
+    return [
+        {"model": run["model"], "note": f", batch {point['batch_size']} on {point['devices']}", **point}
+        for point in run.get("sweep", [])
+    ] or [run]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path)
-    runs = [json.loads(path.read_text(encoding="utf-8")) for path in parser.parse_args().files]
-    for table in (speed, sources, traffic):
+    parser.add_argument("--chart", type=Path, metavar="SVG")
+    arguments = parser.parse_args()
+    runs = [run for path in arguments.files for run in read(path)]
+    for table in (speed, sources, scaling):
         head, *rows = table(runs)
         print(*("| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows)), "", sep="\n")
+    print(f"Matrix-multiply peak: {matmul_peak(runs) / 1e9:,.0f} GFLOP/s")
+    if arguments.chart:
+        compared = [run for run in runs if all(run.get(phase, {}).get("ratio") for phase in _PHASES)]
+        if not compared:
+            parser.error("--chart needs a run with both phases and a PyTorch side")
+        arguments.chart.write_text(chart(compared), encoding="utf-8")
 
 
 if __name__ == "__main__":

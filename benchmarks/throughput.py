@@ -12,7 +12,6 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.arithmetic import matmul_peak
 from benchmarks.worker import Job, Worker
 from benchmarks.workloads import WORKLOADS
 from msrs_jax.config import load_config
@@ -95,7 +94,6 @@ def _machine(with_torch: bool) -> dict[str, Any]:
     return {
         "system": platform.machine(),
         "cores": os.cpu_count(),
-        "cpu_matmul_flops": matmul_peak(),
         **versions,
     }
 

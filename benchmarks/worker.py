@@ -51,6 +51,7 @@ class Worker:
         command = [sys.executable, "-m", "benchmarks.worker", json.dumps(asdict(job))]
         # Both sides must fit on one GPU at once.
         env = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "MSRS_DATA_DIR": job.folder}
+        env["TORCHINDUCTOR_CACHE_DIR"] = f"{job.folder}/inductor"  # empty, since our side has no cache either
         self._process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=env
         )

@@ -1,0 +1,39 @@
+import json
+from xml.etree import ElementTree
+
+import pytest
+
+from benchmarks import tables
+from benchmarks.chart import chart
+
+
+def point(devices=1, ratio=4.0):
+    """Made-up results of an accelerator, with no PyTorch side if `ratio` is None."""
+    side = {"spread": [900, 1100], "peak_megabytes": 1, "device_peak_megabytes": 640, "first_call_seconds": 3}
+    ours = {"flops": 1e9, "bytes": 1e8, "parameters": 1e7, "platform": "gpu", "matmul_flops": 2e12}
+    result = {"jax": 1000, "torch": ratio and 1000 / ratio, "ratio": ratio, "jax_details": side | ours}
+    if ratio:
+        result |= {"torch_mode": "eager", "torch_details": side | {"flops": 2e9}}
+    return {"model": "net", "batch_size": 32, "devices": devices, "train": result, "infer": result}
+
+
+def test_a_sweep_gives_rows_for_each_point_with_or_without_pytorch(tmp_path):
+    (tmp_path / "run.json").write_text(json.dumps(point() | {"sweep": [point(), point(2, None)]}))
+    runs = tables.read(tmp_path / "run.json")
+    assert [row[5:7] for row in tables.speed(runs)][1::2] == [["**4.0**", "640 / 640"], ["", "640"]]
+    assert [row[4:] for row in tables.sources(runs)][1::2] == [
+        ["2.00×", "not run", "50%"],
+        ["not run", "not run", "25%"],
+    ]
+
+
+def test_the_scaling_estimate_equals_a_worked_example():
+    _, row = tables.scaling([point()])
+    assert row[2:] == ["32", "3,200", "40.0", "3.2", "0.80", "2.7×", "6.4×"]
+
+
+def test_bars_are_logarithmic_and_point_left_where_pytorch_wins():
+    svg = ElementTree.fromstring(chart([point(ratio=0.5), point(ratio=4.0)]))
+    bars = [(float(e.get("x")), float(e.get("width"))) for e in svg if e.get("height") == "14"]
+    (left, slower), (one, faster) = bars[::2]
+    assert (left + slower, faster) == pytest.approx((one, 2 * slower), abs=2)
