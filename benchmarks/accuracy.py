@@ -28,7 +28,7 @@ _FILE_KEYS = ("data.image", "data.pan", "data.labels")
 EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "indian_pines": ("sms_aacf_ip", {}),
     "indian_pines_blocks": ("sms_aacf_ip", _BLOCKS),
-    "indian_pines_long": ("sms_aacf_ip", {"train.epochs": 40, "train.validate_every": 256, "runs": 3}),
+    "indian_pines_long": ("sms_aacf_ip_long", {"runs": 3}),
     "houston_agcnet": ("agcnet", _HOUSTON),
     "houston_agcnet_blocks": ("agcnet", _HOUSTON | _BLOCKS),
     "houston_scca_net": ("scca_net", _HOUSTON),
