@@ -29,6 +29,8 @@ def prepare(job: Job) -> Work:
     )  # so that the first call shows a real compilation
     if job.mode == "stock":
         os.environ["MSRS_CONV"] = "xla"
+    if job.devices > jax.device_count():
+        raise SystemExit(f"--devices asks for {job.devices}, but JAX sees {jax.device_count()}.")
     config, devices = job.load_config(), Devices(jax.devices()[: job.devices])
     devices.check_batch(config.train.batch_size)
     problem = task_class(config.model).load(config)
