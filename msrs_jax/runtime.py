@@ -70,6 +70,7 @@ def start(hosts: dict[str, Any] | None = None) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if hosts is None:
         return
+    jax.config.update("jax_cpu_enable_async_dispatch", True)  # a host may queue work while others catch up
     jax.config.update("jax_enable_preemption_service", False)  # the loop handles SIGTERM itself
     jax.distributed.initialize(**hosts, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
     if jax.process_index() > 0:
