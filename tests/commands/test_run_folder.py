@@ -176,9 +176,13 @@ def test_a_save_that_the_disk_refuses_loses_nothing(run, command, monkeypatch):
         patch.setattr(checkpoints.Checkpoints, "save", cramped)
         status, said = command(run, {"train.steps": 15})
     assert "Traceback" not in said
-    assert status == 2 and "Free some space" in said and contents(run / "checkpoints") == before
+    assert status == 2 and "Free some space" in said
+    # A write that was still in flight may leave a scrap, which the next save clears.
+    after = contents(run / "checkpoints")
+    assert {name: data for name, data in after.items() if "checkpoint-tmp" not in name} == before
     status, said = command(run, {"train.steps": 15})
     assert status == 0 and "Resuming at step 10" in said
+    assert sorted(path.name for path in (run / "checkpoints").iterdir()) == ["10", "15"]
 
 
 def test_repeated_runs_draw_new_splits_and_report_their_mean(tmp_path, command):
