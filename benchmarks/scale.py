@@ -57,9 +57,9 @@ def maps(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
             folder / "scene", side, side, workload.bands, workload.classes, ratio=workload.ratio
         )
         inputs = [f"--{key}={files[f'data.{key}']}" for key in ("image", "pan") if f"data.{key}" in files]
-        words = ("predict", folder / "run", *inputs, "--out", folder / "map.tif")
-        run(folder, *words, until="mapping")  # compiles, so that neither figure includes that
-        results.append({"side": side, **run(folder, *words)})
+        words = (folder / "run", *inputs, "--out", folder / "map.tif")
+        run(folder, "predict", *words, until="mapping")  # compiles, so that neither figure includes that
+        results.append({"side": side, **run(folder, "predict", *words)})
     small, large = results
     return {
         "small": small,

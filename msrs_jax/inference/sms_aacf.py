@@ -63,7 +63,7 @@ class BlockMap(LazyMap):
         weights = jnp.broadcast_to(weights, (BLOCK**2, *weights.shape[1:]))
         padded = jnp.pad(weights, ((0, 0), (0, 0), (self.slack,) * 2, (self.slack,) * 2))
         placed = _crops(padded, self.slack - self.offsets, self.span)
-        extents = [(start, stop + self.slack) for start, stop in map(crops.extent, reach.any(-1))]
+        extents = [(start, stop + self.slack) for start, stop in (crops.extent(x.any(1)) for x in reach)]
         sums = []
         for (start, stop), run in itertools.groupby(range(len(reach)), extents.__getitem__):
             first, *others = run
