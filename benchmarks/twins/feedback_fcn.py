@@ -8,9 +8,11 @@ from torch import nn
 from msrs_jax.config.feedback_fcn import FeedbackFcnOptions
 
 
-def _convs(count: int, inputs: int, outputs: int, kernel: int) -> nn.ModuleList:
+def _convs(count: int, outputs: int, kernel: int, options: FeedbackFcnOptions) -> nn.ModuleList:
+    dilation = options.dilation
     return nn.ModuleList(
-        nn.Conv2d(inputs, outputs, kernel, padding=kernel - 1, dilation=2) for _ in range(count)
+        nn.Conv2d(options.width, outputs, kernel, padding=kernel // 2 * dilation, dilation=dilation)
+        for _ in range(count)
     )
 
 
@@ -18,9 +20,9 @@ class AttentionModule(nn.Module):
     def __init__(self, kernel: int, options: FeedbackFcnOptions) -> None:
         super().__init__()
         width = options.width
-        self.upward = _convs(5, width, width, 3)
-        self.downward = _convs(5 if options.feedback else 0, width, width, 3)
-        self.gate = _convs(3 if options.mask else 0, width, width, kernel)
+        self.upward = _convs(5, width, 3, options)
+        self.downward = _convs(5 if options.feedback else 0, width, 3, options)
+        self.gate = _convs(3 if options.mask else 0, width, kernel, options)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         layers, y = [], x
@@ -42,7 +44,7 @@ class FeedbackFcn(nn.Module):
         self.stem = nn.Conv2d(bands, options.width, 3, padding=1)
         self.stages = nn.ModuleList(AttentionModule(2 * i + 1, options) for i in range(options.modules))
         heads = options.modules if options.internal_classifiers else 1
-        self.classifiers = _convs(heads, options.width, classes, 3)
+        self.classifiers = _convs(heads, classes, 3, options)
 
     def forward(
         self, image: torch.Tensor, position: torch.Tensor | None = None

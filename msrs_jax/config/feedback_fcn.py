@@ -14,6 +14,7 @@ class FeedbackFcnOptions(NetworkOptions):
     patch: int = 35
     width: int = 30
     modules: int = 3
+    dilation: Literal[1, 2] = 2  # of every convolution after the stem
     feedback: bool = True
     mask: bool = True
     internal_classifiers: bool = True

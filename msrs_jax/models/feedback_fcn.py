@@ -26,7 +26,8 @@ def _reaches(kernel: int, options: FeedbackFcnOptions) -> tuple[int, int]:
 
 def reach(options: FeedbackFcnOptions) -> int:
     """The furthest pixel that can affect a pixel's logits, through the stem, modules and classifier."""
-    return 1 + 2 * sum(max(_reaches(kernel, options)) for kernel in MASK_KERNELS[: options.modules]) + 2
+    modules = sum(max(_reaches(kernel, options)) for kernel in MASK_KERNELS[: options.modules])
+    return 1 + options.dilation * (modules + 1)
 
 
 def _convs(count: int, width: int, kernel: int, gain: float, rng: np.random.Generator) -> nnx.List:
@@ -70,7 +71,7 @@ class FeedbackFcn(nnx.Module):
     def __init__(
         self, options: FeedbackFcnOptions, bands: int, classes: int, rng: np.random.Generator
     ) -> None:
-        self.bands = bands
+        self.bands, self.dilation = bands, options.dilation
         self.stem = Conv(bands, options.width, (3, 3), rng=rng)
         self.stages = nnx.List([AttentionModule(k, options, rng) for k in MASK_KERNELS[: options.modules]])
         heads = options.modules if options.internal_classifiers else 1
@@ -80,7 +81,7 @@ class FeedbackFcn(nnx.Module):
 
     def plain(self, image: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
         """The paper's form: each classifier's logits and each mask, at every pixel of the image."""
-        frame, features, masks = Frame(dilation=2), [], []
+        frame, features, masks = Frame(self.dilation), [], []
         x = self.stem(image, relu=True)
         for stage in self.stages:
             x, mask = stage(x, frame)
@@ -89,19 +90,26 @@ class FeedbackFcn(nnx.Module):
         pairs = zip(self.classifiers, features[-len(self.classifiers) :], strict=True)
         return [frame.conv(head, x).astype(jnp.float32) for head, x in pairs], masks
 
+    def on_grid(self, image: jax.Array, parity: jax.Array) -> tuple[jax.Array, Frame]:
+        """The stem's output on the grid that later layers stay on. Undilated, that is the whole image."""
+        if self.dilation == 1:
+            return self.stem(image, relu=True), Frame()
+        return interleaved(self.stem, image, parity)
+
     def __call__(self, inputs: Inputs, mode: Mode) -> Outputs:
         """`plain` at one pixel: its "position" (batch, 2) in "image" (batch, S, S, bands)."""
         image, position = inputs["image"], inputs["position"]
         chex.assert_shape(image, (None, None, None, self.bands))
         chex.assert_shape(position, (image.shape[0], 2))
-        x, frame = interleaved(self.stem, image, position % 2)
+        x, frame = self.on_grid(image, position % self.dilation)
+        on_grid = position // self.dilation
         *early, last = self.stages
         features = []
         for stage in early:
             x, _ = stage(x, frame)
-            features.append(around(x, position // 2, 1))
+            features.append(around(x, on_grid, 1))
         # The last module feeds the classifier's 3x3 window alone, so each of its layers can be smaller.
-        x, frame = frame.narrowed(x, position // 2, last.reach + 1)
+        x, frame = frame.narrowed(x, on_grid, last.reach + 1)
         features.append(last(x, frame)[0])
         pairs = zip(self.classifiers, features[-len(self.classifiers) :], strict=True)
         *auxiliary, logits = (head(x.astype(jnp.float32), padding="VALID")[:, 0, 0] for head, x in pairs)

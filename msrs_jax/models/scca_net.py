@@ -67,11 +67,14 @@ def correlation_response(x: jax.Array) -> jax.Array:
 class Gca(nnx.Module):
     """Channel weights from the correlation between channels."""
 
-    def __init__(self, kernel: int, rng: np.random.Generator) -> None:
-        self.mix = Conv(1, 1, (kernel,), bias=False, gain=1.0, rng=rng)
+    def __init__(self, kernel: int, rng: np.random.Generator, *, rms: bool = False) -> None:
+        self.mix, self.rms = Conv(1, 1, (kernel,), bias=False, gain=1.0, rng=rng), rms
 
     def __call__(self, x: jax.Array) -> Attended:
-        weights = jax.nn.sigmoid(self.mix(correlation_response(x)[..., None])[..., 0])
+        alpha = correlation_response(x)
+        if self.rms:
+            alpha *= jax.lax.rsqrt(jnp.square(alpha).mean(-1, keepdims=True) + 1e-12)
+        weights = jax.nn.sigmoid(self.mix(alpha[..., None])[..., 0])
         return x * weights.astype(x.dtype)[:, None, None], weights
 
 
@@ -104,7 +107,7 @@ def _attention(usual: str, channels: int, options: SccaNetOptions, rng: np.rando
     if kind == "lsa":
         return Lsa(rng)
     if kind == "gca":
-        return Gca(options.gca_kernel, rng)
+        return Gca(options.gca_kernel, rng, rms=options.gca_scale == "rms")
     return Se(channels, hidden, rng=rng) if kind == "se" else Cbam(channels, hidden, rng)
 
 

@@ -49,8 +49,13 @@ def plain(network, images):
 
 @pytest.mark.parametrize(
     ("switches", "shape", "tile_size"),
-    [({"width": 6}, (301, 7), 101), (SMALL, (46, 75), 23), (SMALL, (3, 2), None)],
-    ids=["every module", "tiles on both axes", "smaller than a patch"],
+    [
+        ({"width": 6}, (301, 7), 101),
+        (SMALL, (46, 75), 23),
+        (SMALL, (3, 2), None),
+        (SMALL | {"dilation": 1}, (31, 40), 13),
+    ],
+    ids=["every module", "tiles on both axes", "smaller than a patch", "undilated"],
 )
 def test_tiles_equal_one_pass_over_the_image(switches, shape, tile_size):
     task, network = make(**switches)
@@ -61,10 +66,10 @@ def test_tiles_equal_one_pass_over_the_image(switches, shape, tile_size):
     np.testing.assert_allclose(mapped(task, network, values, tile_size, valid), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("feedback", [True, False])
-def test_the_halo_is_exactly_the_receptive_field(feedback):
+@pytest.mark.parametrize(("feedback", "dilation"), [(True, 2), (False, 2), (True, 1)])
+def test_the_halo_is_exactly_the_receptive_field(feedback, dilation):
     """A NaN shows its furthest effect, however faint that would be for a finite change."""
-    task, network = make(width=1, feedback=feedback)
+    task, network = make(width=1, feedback=feedback, dilation=dilation)
     image = np.zeros((1, 70, 1, 3), np.float32)
     image[0, 0] = np.nan
     with ops.xla_only():

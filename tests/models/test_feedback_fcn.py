@@ -33,6 +33,7 @@ def test_one_grid_gives_the_loss_and_gradients_of_the_plain_twin():
         (19, {"feedback": False}),  # the last mask then reaches further than its trunk
         (9, {"mask": False, "modules": 1}),
         (10, {"internal_classifiers": False, "modules": 2}),
+        (9, {"dilation": 1, "modules": 2}),
     ],
     ids=str,
 )

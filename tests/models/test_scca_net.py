@@ -24,7 +24,7 @@ def test_logits_and_gradients_equal_the_twins():
     "switches",
     [
         {"attention": "lsa"},
-        {"attention": "gca", "gca_kernel": 9},
+        {"attention": "gca", "gca_kernel": 9, "gca_scale": "rms"},
         {"attention": "se"},
         {"attention": "cbam", "residual": True},
     ],
@@ -44,6 +44,12 @@ def test_gca_equals_the_correlation_matrix_form_in_float32(dtype):
     response = jax.jit(scca_net.correlation_response)(x)
     assert response.dtype == jnp.float32
     np.testing.assert_allclose(response, (matrix @ matrix.mean(2, keepdims=True))[..., 0] / 6, atol=1e-5)
+
+
+def test_scaled_by_its_rms_gca_responds_to_faint_features():
+    x = 0.1 * np.random.default_rng(0).normal(size=(2, 5, 7, 24)).astype(np.float32)
+    inert, awake = (scca_net.Gca(3, np.random.default_rng(3), rms=rms)(x)[1] for rms in (False, True))
+    assert np.abs(inert - 0.5).max() < 0.01 and np.abs(awake - 0.5).max() > 0.2
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
