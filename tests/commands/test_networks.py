@@ -28,10 +28,16 @@ from msrs_jax.training.store import load_model
 from tests import tiny
 
 
+# The device count changes rounding, which sooner or later swaps two all but equal values in a max pool. The
+# gradient then takes another path, and the gap between the runs nearly doubles with every step after it. In
+# four steps that stays within rounding's tolerance, while a wrong exchange between devices shows at once.
+SHORT = {"train.steps": 4, "train.validate_every": 2, "train.checkpoint_every": 2}
+
+
 class Run:
     def __init__(self, network, folder):
         self.network, self.workdir = network, folder / "résultat 地图: 1"
-        self.keys = tiny.overrides(network, folder / "data")
+        self.keys = tiny.overrides(network, folder / "data") | SHORT
         self.config = load_config(network, self.keys)
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("MSRS_DATA_DIR", str(folder / "cache"))
@@ -71,7 +77,7 @@ def test_the_run_folder_is_whole(run):
     assert "data.image" in stored["inputs"]
     history = [json.loads(line) for line in (run.workdir / "history.jsonl").read_text().splitlines()]
     validated = [row for row in history if "val_accuracy" in row]
-    assert [row["step"] for row in validated] == [5, 10]
+    assert [row["step"] for row in validated] == [2, 4]
     best = max(validated, key=lambda row: (row["val_accuracy"], -row["val_loss"]))
     assert run.metrics["training"]["best_step"] == best["step"]
 
