@@ -113,13 +113,13 @@ class Placer:
         result = np.tile(CENTRED, (window.rows, window.cols, 1))
         if self._options.sampling != "centre":
             for block in self._blocks(window):
-                part = _overlap(block, window)
-                result[_within(part, window)] = self._placed(block)[_within(part, block)]
+                part = block.within(window)
+                result[part.relative_to(window).slices] = self._placed(block)[part.relative_to(block).slices]
         return result
 
     def segment(self, block: Window) -> tuple[Window, np.ndarray]:
         """A block with its margin, and their superpixels. The margin keeps its sides from being edges."""
-        grown = _overlap(block.grown(self._margin), self._image.grid.window)
+        grown = block.grown(self._margin).within(self._image.grid.window)
         values, valid = self._image.read(grown)
         area, compactness = self._options.area, self._options.compactness
         return grown, superpixels(self._normaliser(values, valid), valid, area=area, compactness=compactness)
@@ -127,25 +127,13 @@ class Placer:
     def _place(self, block: Window) -> np.ndarray:
         grown, segments = self.segment(block)
         turn = self._options.sampling == "antss"
-        return placements(segments, longest=longest_move(self._options), turn=turn)[
-            _within(block, grown)
-        ].copy()
+        placed = placements(segments, longest=longest_move(self._options), turn=turn)
+        return placed[block.relative_to(grown).slices].copy()
 
     def _blocks(self, window: Window) -> Iterator[Window]:
         scene, side = self._image.grid.window, self.block
-        inside = _overlap(window, scene)
+        inside = window.within(scene)
         if inside.rows > 0 and inside.cols > 0:
             for row in range(inside.row - inside.row % side, inside.row + inside.rows, side):
                 for col in range(inside.col - inside.col % side, inside.col + inside.cols, side):
-                    yield _overlap(Window(row, col, side, side), scene)
-
-
-def _overlap(a: Window, b: Window) -> Window:
-    row, col = max(a.row, b.row), max(a.col, b.col)
-    return Window(
-        row, col, min(a.row + a.rows, b.row + b.rows) - row, min(a.col + a.cols, b.col + b.cols) - col
-    )
-
-
-def _within(part: Window, whole: Window) -> tuple[slice, slice]:
-    return Window(part.row - whole.row, part.col - whole.col, part.rows, part.cols).slices
+                    yield Window(row, col, side, side).within(scene)

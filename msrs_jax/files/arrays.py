@@ -1,11 +1,12 @@
 """Bare arrays, which do not say which axis is which: .mat, .npy, .npz, HDF5 and multi-page TIFF."""
 
 import contextlib
+import copy
 import math
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,10 +15,10 @@ from typing import IO, Any
 import numpy as np
 
 from msrs_jax.errors import UserError
-from msrs_jax.files.gdal import GdalRaster, is_nodata, open_dataset
+from msrs_jax.files.gdal import GdalRaster, open_dataset
 from msrs_jax.files.grid import Grid, Window
 from msrs_jax.files.limits import MAX_BANDS, check_held_whole, check_size
-from msrs_jax.files.raster import Pixels, Raster, finite
+from msrs_jax.files.raster import Pixels, Raster, finite, is_nodata
 from msrs_jax.files.source import check_length, damaged, first_bytes
 
 SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".he5")
@@ -59,6 +60,7 @@ class VariableRaster(Raster):
         rows, cols, self.bands = (*(variable.shape[axis] for axis in axes), 1)[:3]
         check_size(self.name, rows, cols, self.bands)
         self.grid, self._variable = Grid(rows, cols), variable
+        self._bands: list[int] | None = None
         self._axes = tuple(len(axes) - 1 - axis for axis in axes) if variable.reversed_axes else axes
         if not variable.streams:
             check_held_whole(self.name, math.prod(variable.shape) * np.dtype(variable.dtype).itemsize)
@@ -76,11 +78,18 @@ class VariableRaster(Raster):
         with reading(self._variable.path):
             stored = self._variable.load() if self._held is None else self._held
             values = np.array(stored[tuple(where)].transpose(self._axes), self.dtype, order="C")
-        values = values.reshape(window.rows, window.cols, self.bands)
+        values = values.reshape(window.rows, window.cols, -1)
+        if self._bands is not None:
+            values = values.take(self._bands, -1)
         valid = finite(values)
         if self.nodata is not None:
             valid &= ~is_nodata(values, self.nodata)
         return values, valid
+
+    def select(self, bands: Sequence[int]) -> Raster:
+        other, stored = copy.copy(self), self._bands or range(self.bands)
+        other._bands, other.bands = [stored[band] for band in bands], len(bands)
+        return other
 
 
 @contextlib.contextmanager

@@ -1,11 +1,12 @@
 """Rasters in the formats that GDAL reads."""
 
 import contextlib
+import copy
 import logging
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -22,7 +23,7 @@ from msrs_jax.files import envi
 from msrs_jax.files.classes import to_hex
 from msrs_jax.files.grid import Grid, Window
 from msrs_jax.files.limits import MAX_TABLE_BYTES, check_held_whole, check_size
-from msrs_jax.files.raster import Pixels, Raster, finite
+from msrs_jax.files.raster import Pixels, Raster, finite, is_nodata
 from msrs_jax.files.source import check_length, damaged, find_source, first_bytes
 
 log = logging.getLogger(__name__)
@@ -107,6 +108,12 @@ class GdalRaster(Raster):
                 return self._decoded[0][window.slices].copy(), self._decoded[1][window.slices].copy()
             return self._decode(data, window)
 
+    def select(self, bands: Sequence[int]) -> Raster:
+        other = copy.copy(self)
+        other._bands, other.bands = [self._bands[band] for band in bands], len(bands)
+        other._lock, other._dataset, other._process = threading.Lock(), open_dataset(self._path), os.getpid()
+        return other
+
     def legend(self) -> tuple[dict[int, str], dict[int, str | None]]:
         """Class names and colours by value, where the file has them. A transparent colour is None."""
         colours: dict[int, str | None] = {}
@@ -165,16 +172,6 @@ class GdalRaster(Raster):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_dataset": None, "_lock": None, "_process": None, "_decoded": None}
-
-
-def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
-    """(rows, cols, bands) -> (rows, cols)."""
-    if values.dtype.kind == "f" and abs(nodata) > 1e38:  # the type's extreme, which tags often round
-        return np.asarray((np.abs(values) > 1e38).any(axis=-1))
-    hit = values == (int(nodata) if values.dtype.kind != "f" and float(nodata).is_integer() else nodata)
-    # One band can truly be 0 in shadow or 255 in glare. One band at -9999 spoils the whole spectrum.
-    ordinary = nodata == 0 or (nodata == 255 and values.dtype == np.uint8)
-    return np.asarray(hit.all(axis=-1) if ordinary else hit.any(axis=-1))
 
 
 def _grid(path: Path, data: DatasetReader) -> Grid:

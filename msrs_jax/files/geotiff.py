@@ -43,39 +43,47 @@ class Scratch:
     tiles in memory instead would cost in proportion to the scene's width.
     """
 
-    def __init__(self, folder: Path, grid: Grid, bands: int, dtype: type) -> None:
+    def __init__(self, folder: Path | None, grid: Grid, bands: int, dtype: type) -> None:
         self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
-        self._across, self._bands, self._dtype = -(-grid.cols // TILE), bands, np.dtype(dtype)
+        self._grid, self.bands, self._dtype = grid, bands, np.dtype(dtype)
+        self._across = -(-grid.cols // TILE)
 
     def write(self, window: Window, values: np.ndarray) -> None:
-        bottom, right = window.row + window.rows, window.col + window.cols
-        for top in (window.row, *range(window.row // TILE * TILE + TILE, bottom, TILE)):
-            rows = min(top // TILE * TILE + TILE, bottom) - top
-            for left in range(window.col // TILE * TILE, right, TILE):
-                start, stop = max(left, window.col), min(left + TILE, right)
-                lines = self._lines(top, left, rows)
-                piece = Window(top - window.row, start - window.col, rows, stop - start)
-                lines[:, start - left : stop - left] = values[piece.slices]
-                self._seek(top, left)
-                unwritten = lines.data.cast("B")
-                while unwritten:
-                    unwritten = unwritten[self._file.write(unwritten) :]
+        for piece, left in self._pieces(window):
+            lines = self._lines(piece.row, left, piece.rows)
+            lines[:, piece.col - left :][:, : piece.cols] = values[piece.relative_to(window).slices]
+            self._seek(piece.row, left)
+            unwritten = lines.data.cast("B")
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
 
-    def read(self, tile: Window) -> np.ndarray:
-        return self._lines(tile.row, tile.col, tile.rows)[:, : tile.cols]
+    def read(self, window: Window) -> np.ndarray:
+        """Any window, with zeros where it lies outside the grid."""
+        values = np.zeros((window.rows, window.cols, self.bands), self._dtype)
+        for piece, left in self._pieces(window):
+            lines = self._lines(piece.row, left, piece.rows)
+            values[piece.relative_to(window).slices] = lines[:, piece.col - left :][:, : piece.cols]
+        return values
 
     def close(self) -> None:
         self._file.close()
 
+    def _pieces(self, window: Window) -> Iterator[tuple[Window, int]]:
+        """The window's part in each stored tile, and that tile's first column."""
+        row, col, rows, cols = inside = window.within(self._grid.window)
+        for top in range(row // TILE * TILE, row + rows, TILE) if rows and cols else ():
+            for left in range(col // TILE * TILE, col + cols, TILE):
+                yield Window(top, left, TILE, TILE).within(inside), left
+
     def _lines(self, row: int, left: int, rows: int) -> np.ndarray:
-        lines = np.zeros((rows, TILE, self._bands), self._dtype)
+        lines = np.zeros((rows, TILE, self.bands), self._dtype)
         self._seek(row, left)
         self._file.readinto(lines.data.cast("B"))
         return lines
 
     def _seek(self, row: int, left: int) -> None:
         line = (row // TILE * self._across + left // TILE) * TILE + row % TILE
-        self._file.seek(line * TILE * self._bands * self._dtype.itemsize)
+        self._file.seek(line * TILE * self.bands * self._dtype.itemsize)
 
 
 def write_geotiff(path: Path, grid: Grid, style: Style, tile_of: Callable[[Window], np.ndarray]) -> None:

@@ -1,5 +1,7 @@
 """Pixel grids and rectangles on them."""
 
+import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,6 +26,23 @@ class Window(NamedTuple):
     def scaled(self, ratio: int) -> "Window":
         """The same ground on a grid `ratio` times finer."""
         return Window(self.row * ratio, self.col * ratio, self.rows * ratio, self.cols * ratio)
+
+    def within(self, other: "Window") -> "Window":
+        """The part that lies in `other`, which may have no rows or columns."""
+        row, col = max(self.row, other.row), max(self.col, other.col)
+        bottom = min(self.row + self.rows, other.row + other.rows)
+        right = min(self.col + self.cols, other.col + other.cols)
+        return Window(row, col, max(bottom - row, 0), max(right - col, 0))
+
+    def relative_to(self, other: "Window") -> "Window":
+        """The same rectangle, counted from the corner of `other`."""
+        return Window(self.row - other.row, self.col - other.col, self.rows, self.cols)
+
+    def strips(self, depth: int = 1) -> Iterator["Window"]:
+        """Full-width parts, top to bottom, each small enough to hold with `depth` values a pixel."""
+        step = max(1, PIECE_VALUES // max(1, self.cols * depth))
+        for row in range(0, self.rows if self.cols else 0, step):
+            yield Window(self.row + row, self.col, min(step, self.rows - row), self.cols)
 
     @property
     def slices(self) -> tuple[slice, slice]:
@@ -61,10 +80,14 @@ class Grid:
         return Grid(self.rows * ratio, self.cols * ratio, transform, self.crs)
 
     def strips(self, depth: int = 1) -> Iterator[Window]:
-        """Full-width windows, top to bottom, each small enough to hold with `depth` values a pixel."""
-        step = max(1, PIECE_VALUES // (self.cols * depth))
-        for row in range(0, self.rows, step):
-            yield Window(row, 0, min(step, self.rows - row), self.cols)
+        return self.window.strips(depth)
 
     def __str__(self) -> str:
         return f"{self.rows} x {self.cols}"
+
+
+def tile_windows(grid: Grid, largest: int) -> Iterator[Window]:
+    """Windows of one size that cover the grid in row-major order, overhanging it as little as they can."""
+    rows, cols = (math.ceil(size / math.ceil(size / largest)) for size in (grid.rows, grid.cols))
+    for row, col in itertools.product(range(0, grid.rows, rows), range(0, grid.cols, cols)):
+        yield Window(row, col, rows, cols)

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -30,6 +30,8 @@ class Labels:
     classes: ClassTable
     fixed_test: np.ndarray | None = None  # bool (rows, cols): the label came from data.test_labels
     paths: dict[str, list[Path]] = field(default_factory=dict)  # every file read, by config key
+    shapes: dict[str, Callable[[], np.ndarray]] = field(default_factory=dict)  # Layer.shapes, by config key
+    background: bool = False  # the ground that the files leave blank is a class
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """One file's classes on a grid, before they are matched with any other file's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +21,7 @@ class Layer:
     classes: list[ClassInfo]
     by: str  # what tells this file's classes apart: "id", "name" or "colour"
     paths: Sequence[Path] = ()
+    shapes: Callable[[], np.ndarray] | None = None  # int32 (rows, cols): each pixel's shape from 1, or 0
 
     def counts(self) -> np.ndarray:
         return count_codes(self.codes, len(self.classes))

@@ -49,6 +49,14 @@ class Raster:
         """What each kind of raster supplies: `read` for a window that lies inside the scene."""
         raise NotImplementedError
 
+    def missing(self, values: np.ndarray) -> np.ndarray:
+        """Which single values of (rows, cols, bands), as read, make their pixel invalid."""
+        return ~np.isfinite(values) | (False if self.nodata is None else spoilt(values, self.nodata))
+
+    def select(self, bands: Sequence[int]) -> "Raster":
+        """Some bands, in rising order and counted from 0. The others no longer make a pixel invalid."""
+        raise NotImplementedError
+
 
 class ArrayRaster(Raster):
     """A raster over (rows, cols, bands) or (rows, cols) values. NaN and infinity are never valid."""
@@ -89,3 +97,25 @@ def finite(values: np.ndarray) -> np.ndarray:
         if not good.all():
             return np.asarray(good.all(axis=-1))
     return np.ones(values.shape[:2], bool)
+
+
+def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
+    """(rows, cols, bands) -> (rows, cols)."""
+    if _ordinary(nodata, values.dtype):
+        return np.asarray((values == int(nodata)).all(axis=-1))
+    return np.asarray(spoilt(values, nodata).any(axis=-1))
+
+
+def spoilt(values: np.ndarray, nodata: float) -> np.ndarray:
+    """Where a value is a nodata value that no measurement could have."""
+    if values.dtype.kind == "f" and abs(nodata) > 1e38:  # the type's extreme, which tags often round
+        return np.asarray(np.abs(values) > 1e38)
+    if _ordinary(nodata, values.dtype):
+        return np.zeros(values.shape, bool)
+    whole = values.dtype.kind != "f" and float(nodata).is_integer()
+    return np.asarray(values == (int(nodata) if whole else nodata))
+
+
+def _ordinary(nodata: float, dtype: np.dtype) -> bool:
+    # One band can truly be 0 in shadow or 255 in glare. One band at -9999 spoils the whole spectrum.
+    return nodata == 0 or (nodata == 255 and dtype == np.uint8)

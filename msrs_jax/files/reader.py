@@ -77,8 +77,9 @@ def contents(source: Source) -> GdalRaster | list[Variable]:
 class Stack(Raster):
     """Several files as the bands of one image, on the first one's grid."""
 
-    def __init__(self, parts: Sequence[Raster]) -> None:
-        first = parts[0]
+    def __init__(self, parts: Sequence[Raster], first: Raster | None = None) -> None:
+        first = first or parts[0]
+        self._files, self._first = parts, first
         for part in parts:
             placed = part.grid.transform is not None and first.grid.transform is not None
             if part.grid.shape != first.grid.shape and not placed:
@@ -86,7 +87,7 @@ class Stack(Raster):
                     f"{part.name} is {part.grid} pixels and {first.name} is {first.grid}. Bands without a "
                     "georeference must be of one size; a PAN band goes in data.pan or --pan."
                 )
-        self._parts = [first, *(onto(part, first.grid, first.name) for part in parts[1:])]
+        self._parts = [part if part is first else onto(part, first.grid, first.name) for part in parts]
         self.name, self.grid = f"the stack of {len(parts)} files from {first.name}", first.grid
         self.bands = sum(part.bands for part in parts)
         check_size(self.name, *self.grid.shape, self.bands)
@@ -97,6 +98,20 @@ class Stack(Raster):
     def read_inside(self, window: Window) -> Pixels:
         values, valid = zip(*(part.read_inside(window) for part in self._parts), strict=True)
         return np.concatenate(values, axis=-1, dtype=self.dtype), np.logical_and.reduce(valid)
+
+    def missing(self, values: np.ndarray) -> np.ndarray:
+        pieces = np.split(values, np.cumsum([file.bands for file in self._files])[:-1], axis=-1)
+        return np.concatenate([f.missing(x) for f, x in zip(self._files, pieces, strict=True)], axis=-1)
+
+    def select(self, bands: Sequence[int]) -> Raster:
+        parts, start = [], 0
+        for file in self._files:
+            if own := [band - start for band in bands if start <= band < start + file.bands]:
+                parts.append(file if len(own) == file.bands else file.select(own))
+            start += file.bands
+        other = Stack(parts, self._first)
+        other.name, other.paths = self.name, self.paths
+        return other
 
 
 class Coloured(Raster):

@@ -14,6 +14,7 @@ from msrs_jax.files import vectors
 from msrs_jax.files.align import Shape, align_pan
 from msrs_jax.files.class_csv import read_classes
 from msrs_jax.files.datasets import resolve
+from msrs_jax.files.empty_bands import as_trained, drop_empty
 from msrs_jax.files.grid import Grid, Window
 from msrs_jax.files.labels import (
     LabelOptions,
@@ -40,6 +41,7 @@ class Scene:
     image: Raster
     pan: Raster | None = None  # one band, on exactly `ratio` times the image's grid
     ratio: int = 1
+    dropped_bands: tuple[int, ...] = ()  # of the image's files, counted from 1, for holding only nodata
 
     @property
     def grid(self) -> Grid:
@@ -65,16 +67,15 @@ class _UnderPan(Raster):
 
 
 def open_scene(
-    image: str, pan: str | None = None, *, bands: int | None = None, ratio: int | None = None
+    image: str,
+    pan: str | None = None,
+    *,
+    bands: int | None = None,
+    ratio: int | None = None,
+    dropped_bands: Sequence[int] = (),
 ) -> Scene:
-    """A scene to map. `bands` and `ratio` are what the model was trained on."""
-    scene, _ = _open(image, pan, bands, ratio)
-    if bands is not None and scene.image.bands != bands:
-        raise UserError(
-            f"{scene.image.name} has {scene.image.bands} bands (and {scene.grid} pixels), and the model was "
-            f"trained on {bands}. Give an image with the same bands in the same order."
-        )
-    return scene
+    """A scene to map. `bands`, `ratio` and `dropped_bands` are those of the model's training scene."""
+    return _open(image, pan, bands, ratio, dropped=dropped_bands)[0]
 
 
 def open_labelled(data: "DataConfig") -> tuple[Scene, Labels]:
@@ -109,7 +110,8 @@ def open_labelled(data: "DataConfig") -> tuple[Scene, Labels]:
 
     paths |= {key: list(read.paths) for key, read in zip(sources, layers, strict=True)}
     paths |= {key: list(r.paths) for key, r in (("image", scene.image), ("pan", scene.pan)) if r is not None}
-    return scene, Labels(layer.codes, class_table(layer.classes), fixed_test, paths)
+    shapes = {key: read.shapes for key, read in zip(sources, layers, strict=True) if read.shapes}
+    return scene, Labels(layer.codes, class_table(layer.classes), fixed_test, paths, shapes, data.background)
 
 
 def fingerprint(paths: Iterable[str | Path]) -> str:
@@ -127,17 +129,26 @@ def _open(
     bands: int | None = None,
     ratio: int | None = None,
     beside: Sequence[Shape] = (),
+    dropped: Sequence[int] | None = None,
 ) -> tuple[Scene, Grid | None]:
-    """The scene, and the grid that the PAN file had before it was aligned."""
-    if not pan:
-        return Scene(open_image(image, bands=bands, beside=beside)), None
-    source = find_source(pan)
-    raster = open_image(image, bands=bands, beside=beside or ([] if bands else plane_shapes(source)))
+    """The scene, and the grid that the PAN file had before it was aligned.
+
+    Without `dropped`, the scene is one to train on, and loses its own empty bands.
+    """
+    source = find_source(pan) if pan else None
+    if source and not beside and not bands:
+        beside = plane_shapes(source)
+    raster = open_image(image, bands=bands and bands + len(dropped or ()), beside=beside)
+    if dropped is None:
+        raster, dropped = drop_empty(raster)
+    elif bands:
+        raster = as_trained(raster, bands, dropped)
+    if source is None:
+        return Scene(raster, dropped_bands=tuple(dropped)), None
     plane = open_plane(source, raster.grid.shape, finer=True)
     aligned, ratio = align_pan(plane, raster, ratio)
-    return Scene(
-        raster if aligned.all_valid else _UnderPan(raster, aligned, ratio), aligned, ratio
-    ), plane.grid
+    under = raster if aligned.all_valid else _UnderPan(raster, aligned, ratio)
+    return Scene(under, aligned, ratio, tuple(dropped)), plane.grid
 
 
 def _overlay(layer: Layer, test: Layer) -> np.ndarray:
@@ -175,7 +186,7 @@ def _drop_nodata(layer: Layer, scene: Scene) -> None:
     if not kept:
         raise UserError(
             f"All {dropped:,} labelled pixels lie on nodata in {scene.image.name}. One band of NaN or nodata "
-            "makes a pixel invalid: remove any empty band, and check the file's nodata value."
+            "makes a pixel invalid: remove any band that is empty there, and check the file's nodata value."
         )
     if dropped:
         log.info("Left out %d labelled pixels that lie on nodata.", dropped)

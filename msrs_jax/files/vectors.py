@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from msrs_jax.files.gdal import gdal_settings
 from msrs_jax.files.layer import BLANK, IGNORED, Ignore, Layer
 from msrs_jax.files.limits import MAX_CLASSES, MAX_TEXT_BYTES, check_label_pixels
 from msrs_jax.files.raster import Raster
+from msrs_jax.files.shape_numbers import number_shapes
 from msrs_jax.files.source import Source, damaged, first_bytes, read_text
 
 log = logging.getLogger(__name__)
@@ -134,7 +136,8 @@ def vector_layer(
     codes = np.full(target.grid.shape, BLANK, np.int16)
     with gdal_settings():
         rasterio.features.rasterize(zip(shapes[near], values[near].tolist(), strict=True), out=codes)
-    return Layer(str(source), codes, list(classes.values()), by, features.paths)
+    numbered = partial(number_shapes, shapes[near], values[near], target.grid.shape)
+    return Layer(str(source), codes, list(classes.values()), by, features.paths, numbered)
 
 
 def field_values(column: np.ndarray) -> list[str]:

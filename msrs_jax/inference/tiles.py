@@ -1,7 +1,6 @@
 """Streaming a scene through a network, one tile to each device."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from flax import nnx
 
 from msrs_jax.errors import UserError
-from msrs_jax.files.grid import Grid, Window
+from msrs_jax.files.grid import Window, tile_windows
 from msrs_jax.files.scene import Scene
 from msrs_jax.progress import Progress
 from msrs_jax.training.mesh import Devices, to_host
@@ -20,13 +19,6 @@ if TYPE_CHECKING:
 
 # A window of the scene, its probabilities (rows, cols, classes) and its valid pixels (rows, cols).
 Classified = tuple[Window, np.ndarray, np.ndarray]
-
-
-def tile_windows(grid: Grid, largest: int) -> Iterator[Window]:
-    """Windows of one size that cover the grid in row-major order, overhanging it as little as they can."""
-    rows, cols = (math.ceil(size / math.ceil(size / largest)) for size in (grid.rows, grid.cols))
-    for row, col in itertools.product(range(0, grid.rows, rows), range(0, grid.cols, cols)):
-        yield Window(row, col, rows, cols)
 
 
 def tile_program(task: "SceneTask[Any]", network: Any, devices: Devices) -> Any:
