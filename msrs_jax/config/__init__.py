@@ -8,14 +8,16 @@ from msrs_jax.config.networks import (
     SccaNetOptions,
     SmsAacfOptions,
 )
-from msrs_jax.config.schema import Config, DataConfig, SplitConfig, TrainConfig
+from msrs_jax.config.schema import Config, DataConfig, FeaturesConfig, RefineConfig, SplitConfig, TrainConfig
 
 __all__ = [
     "AgcNetOptions",
     "Config",
     "DataConfig",
+    "FeaturesConfig",
     "FeedbackFcnOptions",
     "MsaNetOptions",
+    "RefineConfig",
     "SccaNetOptions",
     "SmsAacfOptions",
     "SplitConfig",

@@ -14,7 +14,7 @@ class FeedbackFcnOptions(NetworkOptions):
     patch: int = 35
     width: int = 30
     modules: int = 3
-    dilation: Literal[1, 2] = 2  # of every convolution after the stem
+    dilation: Literal[1, 2] | None = 2  # of every convolution after the stem; None leaves it to the labels
     feedback: bool = True
     mask: bool = True
     internal_classifiers: bool = True

@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from msrs_jax.config.networks import NETWORKS
-from msrs_jax.config.schema import Config, NetworkOptions
+from msrs_jax.config.schema import Config, NetworkOptions, Origin
 from msrs_jax.config.values import convert
 from msrs_jax.errors import UserError
+
+# What a stored run did where its config lacks a key, if that is not the key's default.
+_BEFORE_THE_KEY: dict[str, Any] = {"split.val_apart": False}
 
 
 def shipped_configs() -> dict[str, Path]:
@@ -34,6 +37,9 @@ def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) 
         ) from error
     if not isinstance(config, Config):
         raise UserError(f"get_config() in {path} must return a msrs_jax.config.Config.")
+    shipped = shipped_configs().get(path.stem)
+    if shipped and shipped.read_bytes() == path.read_bytes():
+        config = dataclasses.replace(config, origin=Origin(path.stem, flatten(config)))
     return override(config, overrides or {})
 
 
@@ -57,13 +63,32 @@ def override(config: Config, overrides: Mapping[str, Any]) -> Config:
             raise UserError(
                 f"{key} is not a config key of {config.model.network}.{_suggest(key, list(known))}"
             )
-    return _rebuild(config, known | dict(overrides), "")
+    origin = dataclasses.replace(config.origin, given=config.origin.given | set(overrides))
+    config = dataclasses.replace(_rebuild(config, known | dict(overrides), ""), origin=origin)
+    if origin.shipped and config.data.test_labels and "train.refit" not in chosen_keys(config):
+        config = dataclasses.replace(config, train=dataclasses.replace(config.train, refit=False))
+    return config
+
+
+def with_stored(config: Config, values: Mapping[str, Any]) -> Config:
+    """`config` with a run folder's own values, which do not count as the user's choices."""
+    origin = dataclasses.replace(config.origin, values={**config.origin.values, **values})
+    return dataclasses.replace(_rebuild(config, values, ""), origin=origin)
+
+
+def chosen_keys(config: Config) -> set[str]:
+    """The keys whose values are the user's own, and not just those of a shipped config."""
+    shipped = config.origin.values
+    changed = {key for key, value in flatten(config).items() if key not in shipped or shipped[key] != value}
+    if config.origin.shipped and config.data.test_labels and not config.train.refit:
+        changed.discard("train.refit")  # `override` turned it off
+    return changed | config.origin.given
 
 
 def _rebuild(section: Any, values: Mapping[str, Any], prefix: str) -> Any:
     kinds = typing.get_type_hints(type(section))
     changes = {}
-    for field in dataclasses.fields(section):
+    for field in (field for field in dataclasses.fields(section) if field.compare):
         key, old = prefix + field.name, getattr(section, field.name)
         if dataclasses.is_dataclass(old):
             changes[field.name] = _rebuild(old, values, f"{key}.")
@@ -80,7 +105,11 @@ def _suggest(word: str, known: list[str]) -> str:
 
 def flatten(config: Config) -> dict[str, Any]:
     """Every value by its dotted key."""
-    return _dotted(dataclasses.asdict(config))
+    return _dotted(_nested(config))
+
+
+def _nested(config: Config) -> dict[str, Any]:
+    return {name: value for name, value in dataclasses.asdict(config).items() if name != "origin"}
 
 
 def _dotted(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -91,13 +120,17 @@ def _dotted(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def config_to_json(config: Config) -> dict[str, Any]:
-    return {"network": config.model.network, **dataclasses.asdict(config)}
+    return {"network": config.model.network, **_nested(config)}
 
 
 def config_from_json(stored: Mapping[str, Any]) -> Config:
-    """Keys that were added after `stored` was written take their defaults."""
-    values = _dotted(stored)
+    """Keys that were added after `stored` was written take the values that repeat what was done then."""
+    values = _BEFORE_THE_KEY | _dotted(stored)
     return override(Config(model=NETWORKS[values.pop("network")]()), values)
+
+
+def stored_keys(stored: Mapping[str, Any]) -> set[str]:
+    return set(_dotted(stored))
 
 
 def options_from_json(network: str, stored: Mapping[str, Any]) -> NetworkOptions:

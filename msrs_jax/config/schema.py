@@ -1,7 +1,8 @@
 """The keys that every network shares. docs/configuration.md explains each."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
 
 from msrs_jax.errors import UserError
 
@@ -37,11 +38,12 @@ class DataConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class SplitConfig:
-    kind: Literal["random", "blocks"] = "random"
+    kind: Literal["random", "blocks", "groups", "auto"] = "random"
     train: float = 0.1
     val: float = 0.05
     block_size: int | None = None
     max_iou: float | None = None
+    val_apart: bool = True
 
     def check(self) -> None:
         share = "a fraction below 1 or a whole count per class"
@@ -51,6 +53,21 @@ class SplitConfig:
             self.block_size is None or self.block_size > 0, "split.block_size", self.block_size, "positive"
         )
         require(self.max_iou is None or 0 <= self.max_iou <= 1, "split.max_iou", self.max_iou, "from 0 to 1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeaturesConfig:
+    transform: Literal["paper", "mnf"] = "paper"
+    smoothing: int = 0
+
+    def check(self) -> None:
+        require(0 <= self.smoothing <= 64, "features.smoothing", self.smoothing, "from 0 to 64")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RefineConfig:
+    head: bool = False
+    smoothing: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +86,10 @@ class TrainConfig:
     plateau_factor: float = 0.1
     label_smoothing: float = 0.0
     augment: bool = False
+    swap_context: float | None = 0.0  # None leaves it to the split's kind
+    swap_keep: int = 2
+    balance: float | None = None
+    refit: bool = False
     precision: Literal["float32", "bfloat16"] = "float32"
     validate_every: int | None = None
     checkpoint_every: int = 200
@@ -78,10 +99,22 @@ class TrainConfig:
         for key in (*positive, "plateau_factor", "validate_every", "checkpoint_every"):
             value = getattr(self, key)
             require(value is None or value > 0, f"train.{key}", value, "positive")
-        for key in ("weight_decay", "warmup_steps"):
+        for key in ("weight_decay", "warmup_steps", "swap_keep"):
             require(getattr(self, key) >= 0, f"train.{key}", getattr(self, key), "0 or more")
+        for key in ("swap_context", "balance"):
+            value = getattr(self, key)
+            require(value is None or 0 <= value <= 1, f"train.{key}", value, "from 0 to 1, or none")
         for key in ("momentum", "label_smoothing", "plateau_factor"):
             require(0 <= getattr(self, key) < 1, f"train.{key}", getattr(self, key), "at least 0 and below 1")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a config's values came from, which tells a user's choices from those that we may revise."""
+
+    shipped: str | None = None  # the name of the shipped config that it began as
+    values: Mapping[str, Any] = field(default_factory=dict)  # that config's own, by dotted key
+    given: frozenset[str] = frozenset()  # the keys that have been overridden since
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,8 +123,11 @@ class Config:
     data: DataConfig = DataConfig()
     split: SplitConfig = SplitConfig()
     train: TrainConfig = TrainConfig()
+    features: FeaturesConfig = FeaturesConfig()
+    refine: RefineConfig = RefineConfig()
     seed: int = 0
     runs: int = 1
+    origin: Origin = field(default_factory=Origin, compare=False, repr=False)  # set by load_config; not a key
 
     def check(self) -> None:
         require(0 <= self.seed < 2**31, "seed", self.seed, "from 0 to 2147483647")
@@ -99,6 +135,11 @@ class Config:
         self.model.check()
         self.split.check()
         self.train.check()
+        self.features.check()
+        if self.model.task == "pair":  # their patches are stored in the files' own values
+            require(
+                not self.features.smoothing, "features.smoothing", self.features.smoothing, "0 for a pair"
+            )
         if self.train.schedule == "plateau":
             require(self.split.val > 0, "split.val", self.split.val, "above 0 for train.schedule=plateau")
         if self.data.name is None and self.data.image is None:

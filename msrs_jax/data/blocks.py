@@ -18,6 +18,7 @@ _SEARCHES = 6  # each on a grid with a new offset, until one puts every class on
 _HOT, _COLD = 1.0, 0.05
 # What a class is worth, against a gain of 0.7 for doubling its pixels on either side.
 _TRAINED, _TESTED, _FILLED = 12.0, 5.0, 3.0
+VALIDATION_WEIGHT = 0.15  # of the held-out side, when it only validates
 
 
 def default_block_size(shape: tuple[int, ...], radius: int) -> int:
@@ -55,25 +56,33 @@ def _cell_counts(index: np.ndarray, down: _Axis, across: _Axis, classes: int) ->
     return counts
 
 
-def _worth(pool: np.ndarray, test: np.ndarray, needed: np.ndarray) -> float:
+def _worth(pool: np.ndarray, test: np.ndarray, needed: np.ndarray, weight: float) -> float:
     """How good a choice is, from each class's pixels in the training blocks and beyond their buffers.
 
     Logarithms count a small class as much as a large one, and are highest for an even division.
+    `weight` scales what the side beyond the buffers is worth: its size, and less so its having each class.
     """
     trained = pool > 0
     filled = np.minimum(pool / needed, 1)
-    balance = np.log((pool + 0.1 * needed) * (test + 1))
-    each = balance + _FILLED * filled + trained * (_TRAINED + _TESTED * (test > 0))
+    balance = np.log((pool + 0.1 * needed) * (test + 1) ** weight)
+    each = balance + _FILLED * filled + trained * (_TRAINED + weight**0.5 * _TESTED * (test > 0))
     # Without the last term, a wide buffer may leave each class only a token few test pixels.
-    return float(each.sum() + len(needed) / 2 * math.log(test.sum() + 1))
+    return float(each.sum() + weight * len(needed) / 2 * math.log(test.sum() + 1))
 
 
 def training_area(
-    index: np.ndarray, needed: np.ndarray, *, radius: int, block_size: int | None, rng: np.random.Generator
+    index: np.ndarray,
+    needed: np.ndarray,
+    *,
+    radius: int,
+    block_size: int | None,
+    rng: np.random.Generator,
+    weight: float = 1.0,
 ) -> np.ndarray:
     """Bool (rows, cols), true in the blocks given to training and validation.
 
     `index` is (rows, cols) class positions or -1; `needed` is (classes,) pixels wanted from those blocks.
+    A `weight` below 1 holds less ground out, and takes the first search as it comes.
     """
     size = block_size or default_block_size(index.shape, radius)
     least = math.ceil(math.sqrt(index.size * len(needed) / MAX_COUNTS))
@@ -86,16 +95,16 @@ def training_area(
     for _ in range(_SEARCHES):
         down, across = (_Axis(length, size, radius, int(rng.integers(size))) for length in index.shape)
         cells = _cell_counts(index, down, across, len(needed))
-        choice = _anneal(cells, down, across, np.maximum(needed, 1), rng)
+        choice = _anneal(cells, down, across, np.maximum(needed, 1), weight, rng)
         searches.append((choice, down.sizes, across.sizes))
-        if choice.complete:
+        if choice.complete or weight < 1:
             break
     choice, heights, widths = max(searches, key=lambda search: search[0].worth)
     return choice.blocks.repeat(heights, 0).repeat(widths, 1)
 
 
 def _anneal(
-    cells: np.ndarray, down: _Axis, across: _Axis, needed: np.ndarray, rng: np.random.Generator
+    cells: np.ndarray, down: _Axis, across: _Axis, needed: np.ndarray, weight: float, rng: np.random.Generator
 ) -> _Choice:
     """Moves one block at a time to the other side, and returns the best choice seen."""
     blocks = np.add.reduceat(np.add.reduceat(cells, down.first_cells, 0), across.first_cells, 1)
@@ -105,7 +114,7 @@ def _anneal(
         return _Choice(chosen, 0.0, True)
     covers = np.zeros(cells.shape[:2], np.int32)  # how many training blocks reach each cell
     pool, test = np.zeros(len(needed)), blocks.sum((0, 1)).astype(float)
-    worth = _worth(pool, test, needed)
+    worth = _worth(pool, test, needed, weight)
     absent = test == 0
     best = _Choice(chosen.copy(), worth, False)
 
@@ -121,7 +130,7 @@ def _anneal(
         sign = -1 if chosen[row, col] else 1
         freed_or_lost = cells[reach][covers[reach] == int(sign < 0)].sum(0)
         new_pool, new_test = pool + sign * blocks[row, col], test - sign * freed_or_lost
-        new_worth = _worth(new_pool, new_test, needed)
+        new_worth = _worth(new_pool, new_test, needed, weight)
         if new_worth > worth - tolerated:
             pool, test, worth = new_pool, new_test, new_worth
             chosen[row, col] = sign > 0

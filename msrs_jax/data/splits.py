@@ -1,63 +1,204 @@
 """Which labelled pixels or chips train, validate and test. docs/splits.md gives the rules."""
 
 import logging
-import math
-from fractions import Fraction
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from msrs_jax.config.schema import SplitConfig
-from msrs_jax.data.blocks import training_area
+from msrs_jax.data import groups
+from msrs_jax.data.blocks import VALIDATION_WEIGHT, training_area
+from msrs_jax.data.roles import (
+    TEST,
+    TRAIN,
+    UNUSED,
+    VALIDATION,
+    announce,
+    class_sizes,
+    draw,
+    quota_of,
+    quota_without_test,
+    role_counts,
+    share_of,
+)
 from msrs_jax.errors import UserError
 from msrs_jax.files.classes import ClassTable
 from msrs_jax.files.labels import Labels
 
 log = logging.getLogger(__name__)
 
-UNUSED, TRAIN, VALIDATION, TEST = 0, 1, 2, 3
-_CHUNK = 1 << 21
+DENSE = 0.25  # a label raster is dense if it labels this share of the scene
+_GROUP_SHARES = groups.Shares(validation=0.2, test=0.25)  # where split.train and split.val are counts
+_WHY_UNTESTED = {
+    "blocks": " (no blocks were found that put them on both sides of the buffer)",
+    "groups": " (each has a single polygon or region, which trains)",
+}
 
-Quota = tuple[int, int]  # a class's training and validation counts
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    roles: np.ndarray  # uint8 (rows, cols)
+    kind: str  # random, blocks or groups
+    apart: bool = False  # validation has ground of its own
 
 
-def split_pixels(labels: Labels, split: SplitConfig, *, patch: int, radius: int, seed: int) -> np.ndarray:
-    """The role of each pixel, uint8 (rows, cols).
+def split_scene(labels: Labels, config: SplitConfig, *, patch: int, radius: int, seed: int) -> Split:
+    """Divides a scene's labels, and logs the result.
 
     `patch` is the side of a patch, for the IoU filter. `radius` is the furthest, in rows or columns,
     that a training patch can reach from its pixel.
     """
-    rng = np.random.default_rng(seed)
+    fixed, count = labels.fixed_test, len(labels.classes)
+    kinds, reason = _suited(labels) if config.kind == "auto" else ([config.kind], "")
+    for kind in kinds:
+        split = _divide(labels, config, kind, radius, np.random.default_rng(seed))
+        counts = role_counts(labels.index, split.roles, count)
+        if kind == kinds[-1] or _usable(counts, config, fixed is not None, kind == kinds[0] == "groups"):
+            break
+        reason += f", but {kind} would leave too little to train, validate or test on"
+    if reason:
+        say = log.info if split.kind == kinds[0] else log.warning
+        say("Splitting by %s: %s.", "pixels at random" if split.kind == "random" else split.kind, reason)
+    if config.max_iou is not None:
+        overlapping = (split.roles == TEST) & _overlapping(split.roles == TRAIN, patch, config.max_iou)
+        log.info("split.max_iou=%g leaves out %s test pixels.", config.max_iou, f"{overlapping.sum():,}")
+        split.roles[overlapping] = UNUSED
+        counts = role_counts(labels.index, split.roles, count)
+
+    sizes = class_sizes(labels.index if fixed is None else labels.index[~fixed], count)
+    asked = [0 if split.apart or split.kind == "groups" else share_of(config.train, size) for size in sizes]
+    announce(counts, labels.classes, asked, "pixels", _WHY_UNTESTED.get(split.kind, "") * (fixed is None))
+    _require_both_sides(counts, replace(config, kind=split.kind), radius, fixed is not None)  # type: ignore[arg-type]
+    if config.val and not counts[:, VALIDATION].any():
+        log.warning(
+            "No ground is left to validate on, so the run keeps its last weights and chooses nothing."
+        )
+    return split
+
+
+def split_pixels(labels: Labels, split: SplitConfig, *, patch: int, radius: int, seed: int) -> np.ndarray:
+    """The role of each pixel, uint8 (rows, cols)."""
+    return split_scene(labels, split, patch=patch, radius=radius, seed=seed).roles
+
+
+def _suited(labels: Labels) -> tuple[list[str], str]:
+    """The kinds that split.kind=auto tries, in order, and the reason for the first."""
+    if labels.fixed_test is not None:
+        return ["groups", "blocks", "random"], "the test set is fixed, and all other labels train or validate"
+    if is_dense(labels):
+        source = "the background class labels" if labels.background else "a raster labels much of"
+        return ["blocks", "groups", "random"], f"{source} the scene"
+    whole = "shapes, and each" if labels.shapes else "a sparse raster, and each region"
+    return ["groups", "blocks", "random"], f"the labels are {whole} stays whole"
+
+
+def is_dense(labels: Labels) -> bool:
+    """Whether the labels show classes in their surroundings, and not as samples picked out of them."""
+    return labels.background or (not labels.shapes and bool(np.mean(labels.index >= 0) >= DENSE))
+
+
+def _usable(counts: np.ndarray, config: SplitConfig, fixed: bool, as_drawn: bool) -> bool:
+    """Whether a kind that split.kind=auto tried gives every side enough.
+
+    Groups that the user drew are kept whole even where they are too few to validate.
+    """
+    train, validation, test = (counts[:, role] for role in (TRAIN, VALIDATION, TEST))
+    if fixed:  # the classes that validate must hold most of the labels, or the choices would ignore them
+        return not config.val or 2 * (train + validation)[validation > 0].sum() >= (train + validation).sum()
+    validates = not config.val or 2 * np.count_nonzero(validation) >= len(validation)
+    return bool(test.any() and (as_drawn or (train.all() and validates)))
+
+
+def _divide(labels: Labels, config: SplitConfig, kind: str, radius: int, rng: np.random.Generator) -> Split:
+    if labels.fixed_test is not None:
+        return _round_fixed_test(labels, labels.fixed_test, config, kind, radius, rng)
     index, count = labels.index, len(labels.classes)
-    fixed, blocks = labels.fixed_test, split.kind == "blocks"
-    if fixed is not None:
-        test_area = fixed
-        pool = ~(within(fixed, radius) if blocks else fixed)
-        asked = _class_sizes(index[~fixed], count)
-        quotas = [_quota_without_test(size, split) for size in asked]
-    else:
-        asked = _class_sizes(index, count)
-        quotas = [_quota(size, split) for size in asked]
-        pool = test_area = np.ones(index.shape, bool)
-        if blocks:
-            needed = np.array([sum(quota) for quota in quotas])
-            pool = training_area(index, needed, radius=radius, block_size=split.block_size, rng=rng)
-            test_area = ~pool
+    if kind == "groups":
+        return Split(
+            groups.divide(index, groups.label_groups(labels), _group_shares(config), rng), kind, True
+        )
+    quotas = [quota_of(size, config) for size in class_sizes(index, count)]
+    if kind == "random":
+        roles = draw(index, quotas, rng)
+        roles[(index >= 0) & (roles == UNUSED)] = TEST
+        return Split(roles, kind)
+    needed = np.array([sum(quota) for quota in quotas])
+    pool = training_area(index, needed, radius=radius, block_size=config.block_size, rng=rng)
+    inside = np.where(pool, index, -1)
+    roles = (
+        _blocks_apart(inside, quotas, config, radius, rng) if config.val_apart else draw(inside, quotas, rng)
+    )
+    roles[~pool & (index >= 0) & ~within(roles != UNUSED, radius)] = TEST
+    return Split(roles, kind, config.val_apart)
 
-    roles = _draw(np.where(pool, index, -1), quotas, rng)
-    test = test_area & (index >= 0) & (roles == UNUSED)
-    if blocks:
-        test &= ~within(roles != UNUSED, radius)
-    if split.max_iou is not None:
-        overlapping = test & _overlapping(roles == TRAIN, patch, split.max_iou)
-        log.info("split.max_iou=%g leaves out %s test pixels.", split.max_iou, f"{overlapping.sum():,}")
-        test &= ~overlapping
-    roles[test] = TEST
 
-    counts = role_counts(index, roles, count)
-    _announce(counts, labels.classes, [_share(split.train, size) for size in asked], "pixels", blocks)
-    _require_both_sides(counts, split, radius, fixed is not None)
-    return roles
+def _round_fixed_test(
+    labels: Labels, fixed: np.ndarray, config: SplitConfig, kind: str, radius: int, rng: np.random.Generator
+) -> Split:
+    """Divides the labels outside a fixed test set between training and validation."""
+    sizes = class_sizes(labels.index[~fixed], len(labels.classes))
+    quotas = [quota_without_test(size, config) for size in sizes]
+    index = np.where(within(fixed, radius) if config.kind == "blocks" else fixed, -1, labels.index)
+    if config.kind == "auto":
+        quotas = [(size, val) for size, (_, val) in zip(sizes, quotas, strict=True)]
+    apart = kind == "groups" or config.val_apart
+    if kind == "blocks" and apart:
+        roles = _blocks_apart(index, quotas, config, radius, rng)
+    elif apart:
+        shares = groups.Shares(_group_shares(config, fixed=True).validation, 0)
+        roles = groups.divide(index, groups.label_groups(labels), shares, rng)
+        if kind == "random":
+            roles = _draw_apart(index, roles == TRAIN, roles == VALIDATION, quotas, rng)
+            if config.val and not (apart := bool((roles == VALIDATION).any())):
+                log.warning("No class has three polygons or regions, so validation shares training's ground.")
+    if not apart:
+        roles = draw(index, quotas, rng)
+    roles[fixed & (labels.index >= 0)] = TEST
+    return Split(roles, kind, apart)
+
+
+def _group_shares(config: SplitConfig, fixed: bool = False) -> groups.Shares:
+    validation = config.val if config.val < 1 else _GROUP_SHARES.validation
+    if fixed or config.train >= 1:
+        return groups.Shares(validation, min(_GROUP_SHARES.test, (1 - validation) / 2))
+    quota_of(0, config)  # refuses fractions that leave nothing to test
+    validation = validation if config.val < 1 else min(validation, (1 - config.train) / 2)
+    return groups.Shares(validation, 1 - config.train - validation)
+
+
+def _blocks_apart(
+    index: np.ndarray,
+    quotas: list[tuple[int, int]],
+    config: SplitConfig,
+    radius: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draws training from some blocks of `index`, and validation from ground beyond their patches."""
+    if not config.val:
+        return draw(index, quotas, rng)
+    needed = np.array([train for train, _ in quotas])
+    area = training_area(
+        index, needed, radius=radius, block_size=config.block_size, rng=rng, weight=VALIDATION_WEIGHT
+    )
+    roles = draw(np.where(area, index, -1), [(train, 0) for train, _ in quotas], rng)
+    beyond = ~area & ~within(roles == TRAIN, radius)
+    return roles + VALIDATION * draw(np.where(beyond, index, -1), [(val, 0) for _, val in quotas], rng)
+
+
+def _draw_apart(
+    index: np.ndarray,
+    trains: np.ndarray,
+    validates: np.ndarray,
+    quotas: list[tuple[int, int]],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Each class's quotas, drawn from two separate areas."""
+    train, validation = (
+        draw(np.where(area, index, -1), [(quota[side], 0) for quota in quotas], rng)
+        for side, area in enumerate((trains, validates))
+    )
+    return train + VALIDATION * validation
 
 
 def split_items(
@@ -67,103 +208,27 @@ def split_items(
 
     With `val_from_train`, split.val is a share or count taken out of each class's training share.
     """
-    if split.kind != "random":
+    if split.kind not in ("random", "auto"):
         raise UserError(f"split.kind={split.kind} needs a scene, and chips have no place in one. Use random.")
     labels = np.asarray(labels)
-    sizes = _class_sizes(labels, len(classes))
-    quotas = [_quota(size, split, val_from_train) for size in sizes]
-    roles = _draw(labels, quotas, np.random.default_rng(seed))
+    sizes = class_sizes(labels, len(classes))
+    quotas = [quota_of(size, split, val_from_train) for size in sizes]
+    roles = draw(labels, quotas, np.random.default_rng(seed))
     roles[(roles == UNUSED) & (labels >= 0)] = TEST
 
     counts = role_counts(labels, roles, len(classes))
     taken = counts[:, VALIDATION] * val_from_train
-    asked = [_share(split.train, size) - int(val) for size, val in zip(sizes, taken, strict=True)]
-    _announce(counts, classes, asked, "images", blocks=False)
+    asked = [share_of(split.train, size) - int(val) for size, val in zip(sizes, taken, strict=True)]
+    announce(counts, classes, asked, "images")
     if not counts[:, TEST].any():
         raise UserError("data.image: no class has two images, so none is left to test. Add more images.")
     return roles
-
-
-def role_counts(index: np.ndarray, roles: np.ndarray, classes: int) -> np.ndarray:
-    """(classes, 4): how many of each class are UNUSED, TRAIN, VALIDATION and TEST."""
-    index, roles = np.ravel(index), np.ravel(roles)
-    counts = np.zeros(4 * (classes + 1), np.int64)
-    for start in range(0, index.size, _CHUNK):
-        part = slice(start, start + _CHUNK)
-        counts += np.bincount(4 * (index[part].astype(np.int64) + 1) + roles[part], minlength=counts.size)
-    return counts.reshape(-1, 4)[1:]
 
 
 def within(mask: np.ndarray, rows: int, cols: int | None = None) -> np.ndarray:
     """Where a true pixel of (rows, cols) `mask` lies no more than so many rows and columns away."""
     size = (2 * rows + 1, 2 * (rows if cols is None else cols) + 1)
     return ndimage.maximum_filter(mask, size=size, mode="constant")
-
-
-def _class_sizes(index: np.ndarray, classes: int) -> list[int]:
-    return role_counts(index, np.zeros(index.shape, np.uint8), classes)[:, UNUSED].tolist()
-
-
-def _share(amount: float, size: int) -> int:
-    """A count as it stands, or a fraction of `size` to the nearest whole number but never none."""
-    if amount == 0 or size == 0:
-        return 0
-    if amount >= 1:
-        return int(amount)
-    # Exact arithmetic, or 0.35 of 730 falls just short of 255.5 and rounds down.
-    return max(1, math.floor(Fraction(str(amount)) * size + Fraction(1, 2)))
-
-
-def _shrink(train: int, val: int, room: int) -> Quota:
-    """Fits both counts into `room`, in proportion. Training gets the first place, validation the second."""
-    if train + val <= room:
-        return train, val
-    if room < 2 or val == 0:
-        return room, 0
-    val = min(max(1, round(room * val / (train + val))), room - 1)
-    return room - val, val
-
-
-def _quota(size: int, split: SplitConfig, val_from_train: bool = False) -> Quota:
-    """What a class of `size` gives to training and validation, when the rest of it must test."""
-    if not val_from_train and max(split.train, split.val) < 1 <= split.train + split.val:
-        raise UserError(
-            f"split.train={split.train:g} and split.val={split.val:g} leave nothing to test. "
-            "Lower them so that they add up to less than 1."
-        )
-    train = _share(split.train, size)
-    val = 0 if val_from_train else _share(split.val, size)
-    if size and train + val >= size:
-        # Fractions overrun only by rounding; a count may be far too large, and then half the class tests.
-        counted = split.train >= 1 or (split.val >= 1 and not val_from_train)
-        room = max(size // 2, min(2, size - 1)) if counted else size - 1
-        train, val = _shrink(train, val, max(1, room))
-    return _take_validation(train, split) if val_from_train else (train, val)
-
-
-def _take_validation(total: int, split: SplitConfig) -> Quota:
-    val = _share(split.val, total)
-    if val >= total:
-        val = total // 2
-    return total - val, val
-
-
-def _quota_without_test(size: int, split: SplitConfig) -> Quota:
-    """The same when the test set comes from elsewhere, so that training may take all but validation."""
-    room, val = _take_validation(size, split)
-    return min(_share(split.train, size), room), val
-
-
-def _draw(index: np.ndarray, quotas: list[Quota], rng: np.random.Generator) -> np.ndarray:
-    """Marks each class's quota, or as much of it as there is, at random among its places in `index`."""
-    roles = np.zeros(index.size, np.uint8)
-    for position, quota in enumerate(quotas):
-        places = np.flatnonzero(index == position)
-        train, val = _shrink(*quota, places.size)
-        chosen = rng.choice(places, train + val, replace=False)
-        roles[chosen[:train]] = TRAIN
-        roles[chosen[train:]] = VALIDATION
-    return roles.reshape(index.shape)
 
 
 def _overlapping(train: np.ndarray, patch: int, max_iou: float) -> np.ndarray:
@@ -178,30 +243,6 @@ def _overlapping(train: np.ndarray, patch: int, max_iou: float) -> np.ndarray:
     return found
 
 
-def _announce(counts: np.ndarray, classes: ClassTable, asked: list[int], unit: str, blocks: bool) -> None:
-    """Logs the counts as a table, and names each class that did not get what was asked."""
-    names = [
-        name if str(number) in name.split() else f"{number} {name}"
-        for number, name in zip(classes.ids, classes.names, strict=True)
-    ]
-    shown = counts[:, [TRAIN, VALIDATION, TEST, UNUSED]]
-    width = max(map(len, [*names, "class"]))
-    lines = [f"{'class':<{width}}" + "".join(f"{h:>12}" for h in ("train", "validation", "test", "unused"))]
-    for name, row in zip([*names, "total"], [*shown, shown.sum(0)], strict=True):
-        lines.append(f"{name:<{width}}" + "".join(f"{value:>12,}" for value in row))
-    log.info("Labelled %s in the split:\n  %s", unit, "\n  ".join(lines))
-
-    train, test = counts[:, TRAIN], counts[:, TEST]
-    why = " (no blocks were found that put them on both sides of the buffer)" if blocks else ""
-    for chosen, message in (
-        ((train > 0) & (train < asked), f"Classes with fewer training {unit} than split.train asks for"),
-        (test == 0, f"Classes left untested{why}"),
-        (train == 0, f"Classes with no training {unit}, which the network cannot learn{why}"),
-    ):
-        if chosen.any():
-            log.warning("%s: %s.", message, ", ".join(names[k] for k in np.flatnonzero(chosen)))
-
-
 def _require_both_sides(counts: np.ndarray, split: SplitConfig, radius: int, fixed: bool) -> None:
     if counts[:, TRAIN].any() and counts[:, TEST].any():
         return
@@ -211,6 +252,8 @@ def _require_both_sides(counts: np.ndarray, split: SplitConfig, radius: int, fix
         remedies.append("check that data.labels and data.test_labels mark different pixels")
     if split.kind == "blocks":
         remedies.append(f"use split.kind=random, as blocks keep the two sides over {radius} pixels apart")
+    if split.kind == "groups":
+        remedies.append("give a class a second polygon or region, or use split.kind=blocks")
     if split.block_size is not None:
         remedies.append("lower split.block_size")
     if split.max_iou is not None:

@@ -10,7 +10,7 @@ from typing import Any
 import filelock
 
 from msrs_jax import __version__
-from msrs_jax.config.loading import config_from_json, config_to_json, flatten
+from msrs_jax.config.loading import chosen_keys, config_from_json, config_to_json, flatten, stored_keys
 from msrs_jax.config.schema import Config
 from msrs_jax.errors import UserError
 from msrs_jax.files.atomic import PARTIAL, remove, write_json
@@ -18,7 +18,8 @@ from msrs_jax.formats import FORMAT_VERSION, check_version
 
 log = logging.getLogger(__name__)
 
-_RESULTS = ("report.html", "metrics.json", "model", "map.tif", "map.png", "predictions.csv", "gradcam")
+FINAL = "final"  # the folder of the model that has learnt from all labels
+_RESULTS = ("report.html", "metrics.json", "model", "map.tif", "map.png", "predictions.csv", "gradcam", FINAL)
 _OWNED = (*_RESULTS, "checkpoints", "history.jsonl", "split.tif", "split.csv", "run_0")
 _LENGTH_KEYS = ("train.epochs", "train.steps")
 _LIBRARIES = (
@@ -48,7 +49,15 @@ def model_path(run: Path) -> Path:
         return run
     if (run / "run_0").is_dir():
         raise UserError(f"{run} holds repeated runs. Name one of them, such as {run / 'run_0'}.")
-    if (run / "config.json").is_file():
+    if run.name == FINAL and (run.parent / "run_0").is_dir():
+        raise UserError(
+            f"{run.parent} holds repeated runs. Name one, such as {run.parent / 'run_0' / FINAL}."
+        )
+    if run.name == FINAL and (run.parent / "report.html").is_file():
+        raise UserError(
+            f"{run.parent} ran without train.refit, so it has no {FINAL}. Name that folder itself."
+        )
+    if ((run.parent if run.name == FINAL else run) / "config.json").is_file():
         raise UserError(f"{run} has not finished training. Repeat its train command to finish it.")
     raise UserError(f"{run} is not a run folder. Give the --workdir of a finished train command.")
 
@@ -63,6 +72,7 @@ def check_outputs(outputs: list[Path], run: Path, inputs: list[str]) -> None:
     ]
     taken = {Path(name).expanduser().resolve(): "an input" for name in files if name}
     taken |= {(run.expanduser() / name).resolve(): "part of the run" for name in (*_OWNED, "config.json")}
+    taken |= {(run.expanduser() / FINAL / name).resolve(): "part of the run" for name in _OWNED}
     for path in outputs:
         clash = "a folder" if path.is_dir() else taken.get(path.resolve())
         if clash:
@@ -81,6 +91,12 @@ def read_json(path: Path) -> dict[str, Any]:
         ) from None
     check_version(version, path)
     return stored
+
+
+def clear_debris(folder: Path) -> None:
+    """Removes what a killed run left half written."""
+    for debris in (*folder.glob(f".*{PARTIAL}*"), *folder.glob("*.orbax-checkpoint-tmp*")):
+        remove(debris)
 
 
 class RunFolder:
@@ -104,7 +120,9 @@ class RunFolder:
     @property
     def finished(self) -> bool:
         needed = ("metrics.json", "report.html", "run_0" if (self.path / "run_0").is_dir() else "model")
-        return all((self.path / name).exists() for name in needed)
+        if not all((self.path / name).exists() for name in needed):
+            return False
+        return "refit" not in read_json(self.path / "metrics.json") or (self.path / FINAL / "model").exists()
 
     def _stored(self) -> dict[str, Any] | None:
         """The config.json of work that is worth keeping."""
@@ -115,19 +133,37 @@ class RunFolder:
                 )
             return None
         stored = read_json(self.path / "config.json")
-        runs = [self.path, *self.path.glob("run_*")]
+        runs = [self.path, self.path / FINAL, *self.path.glob("run_*")]
         return stored if any(checkpoint_paths(run) or (run / "model").exists() for run in runs) else None
 
-    def check_config(self, config: Config) -> None:
-        """Refuses a config that differs from the stored one in anything but its length."""
+    def kept_values(self, config: Config) -> dict[str, Any]:
+        """The stored values that a run of `config` must go on with, where they differ from its own.
+
+        A folder keeps the values that a shipped config had when the run began. Any other difference, but
+        for the run's length, is refused.
+        """
         if (stored := self._stored()) is None:
-            return
+            return {}
         before = config_from_json(stored["config"])
         if before.model.network != config.model.network:
             self._refuse([f"the network was {before.model.network} and is now {config.model.network}"])
-        old, new = flatten(before), flatten(config)
-        changed = [key for key in new if old[key] != new[key] and key not in _LENGTH_KEYS]
+        old, new, known = flatten(before), flatten(config), stored_keys(stored["config"])
+        origin = config.origin
+        unrecorded = {"shipped": origin.shipped, "chosen": [] if origin.shipped else known}
+        first, chosen = stored.get("origin", unrecorded), chosen_keys(config)
+        if not origin.shipped:  # a config file of the user's own says nothing of the keys added since
+            defaults = flatten(Config(model=type(config.model)()))
+            chosen = {key for key in new if new[key] != defaults[key]} | origin.given
+
+        def is_ours(key: str) -> bool:
+            same_config = key not in known or first["shipped"] == origin.shipped
+            return same_config and key not in (*chosen, *first["chosen"]) and not key.startswith("data.")
+
+        differing = [key for key in new if old[key] != new[key]]
+        kept = [key for key in differing if is_ours(key)]
+        changed = [key for key in differing if key not in (*kept, *_LENGTH_KEYS)]
         self._refuse([f"{key} was {old[key]} and is now {new[key]}" for key in changed])
+        return {key: old[key] for key in kept}
 
     def check_inputs(self, fingerprints: dict[str, str], steps: int) -> bool:
         """Refuses changed inputs or a shorter run, and says whether the run is asked to grow."""
@@ -167,12 +203,12 @@ class RunFolder:
 
     def begin(self, config: Config, fingerprints: dict[str, str], steps: int, devices: list[str]) -> None:
         """Clears what a killed run left half written, and records what this one is."""
-        for debris in (*self.path.glob(f".*{PARTIAL}*"), *self.path.glob("*.orbax-checkpoint-tmp*")):
-            remove(debris)
+        clear_debris(self.path)
         versions = {"msrs_jax": __version__, "python": platform.python_version()}
         record = {
             "format_version": FORMAT_VERSION,
             "config": config_to_json(config),
+            "origin": {"shipped": config.origin.shipped, "chosen": sorted(chosen_keys(config))},
             "steps": steps,
             "versions": versions | {name: importlib.metadata.version(name) for name in _LIBRARIES},
             "devices": devices,
