@@ -1,6 +1,7 @@
-"""Standardising and PCA, fitted on a scene's valid pixels and stored with the model."""
+"""Standardising, PCA and MNF, fitted on a scene's valid pixels and stored with the model."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,7 +34,14 @@ class Normaliser:
         if valid is not None:
             values = xp.where(valid[..., None], values, self.mean)
         centred = values.astype(np.float32) - self.mean
-        return centred * self.scale if self.scale.ndim == 1 else centred @ self.scale
+        if self.scale.ndim == 1:
+            return centred * self.scale
+        # Components are small differences between bands, which an accelerator's usual rounding would lose.
+        return centred @ self.scale if xp is np else xp.matmul(centred, self.scale, precision="highest")
+
+    def first(self, channels: int) -> "Normaliser":
+        """The leading channels of a matrix. Those that it lacks are 0."""
+        return Normaliser.of(self.mean, np.pad(self.scale, ((0, 0), (0, channels)))[:, :channels])
 
     def to_json(self) -> dict[str, Any]:
         return {"mean": self.mean.tolist(), "scale": self.scale.tolist()}
@@ -53,18 +61,50 @@ def fit_standardiser(raster: Raster) -> Normaliser:
 def fit_pca(raster: Raster, components: int) -> Normaliser:
     """Whitened principal components. Those that the bands cannot supply are 0."""
     mean, covariance = _moments(raster)
+    axes = _whitening(covariance)
+    if (rank := axes.shape[1]) < components:
+        log.warning(
+            "%s has %d independent bands for %d components: the rest are 0.", raster.name, rank, components
+        )
+    return _signed(mean, axes).first(components)
+
+
+def fit_mnf(raster: Raster) -> Normaliser:
+    """Minimum noise fraction components of unit variance, the least noisy first (Green et al. 1988).
+
+    The noise is taken to be what differs between neighbours. There is a component for each band.
+    """
+    mean, covariance = _moments(raster)
+    deviation = np.sqrt(np.diag(covariance))
+    unit = np.divide(1, deviation, out=np.zeros_like(mean), where=deviation > 0)  # bands may differ in units
+    white = unit[:, None] * _whitening(covariance * np.outer(unit, unit))
+    noise = np.zeros_like(covariance)
+    for steps in neighbour_steps(raster):
+        noise += steps.T @ steps
+    matrix = white @ np.linalg.eigh(white.T @ noise @ white)[1]
+    return _signed(mean, matrix).first(raster.bands)
+
+
+def neighbour_steps(raster: Raster) -> Iterator[np.ndarray]:
+    """The differences (n, bands) between valid pixels that share a side, a strip at a time."""
+    for strip in raster.grid.strips(4 * raster.bands):
+        values, valid = raster.read(strip._replace(rows=strip.rows + 1).within(raster.grid.window))
+        values, own = np.where(valid[..., None], values, 0).astype(np.float64), slice(strip.rows)
+        yield np.diff(values, axis=0)[valid[1:] & valid[:-1]]
+        yield np.diff(values[own], axis=1)[valid[own, 1:] & valid[own, :-1]]
+
+
+def _whitening(covariance: np.ndarray) -> np.ndarray:
+    """(bands, rank): the principal axes, by falling variance, each divided by its deviation."""
     variances, vectors = np.linalg.eigh(covariance)
     variances, vectors = variances[::-1], vectors[:, ::-1]
-    kept = min(components, int((variances > variances[0] * _NEGLIGIBLE).sum()))
-    if kept < components:
-        log.warning(
-            "%s has %d independent bands for %d components: the rest are 0.", raster.name, kept, components
-        )
+    rank = int((variances > variances[0] * _NEGLIGIBLE).sum())
+    return np.asarray(vectors[:, :rank] / np.sqrt(variances[:rank]))
+
+
+def _signed(mean: np.ndarray, axes: np.ndarray) -> Normaliser:
     # LAPACK's signs are arbitrary, and every host must arrive at the same ones.
-    signs = np.sign(vectors[np.abs(vectors).argmax(0), np.arange(len(mean))])
-    matrix = np.zeros((len(mean), components))
-    matrix[:, :kept] = (vectors * signs)[:, :kept] / np.sqrt(variances[:kept])
-    return Normaliser.of(mean, matrix)
+    return Normaliser.of(mean, axes * np.sign(axes[np.abs(axes).argmax(0), np.arange(axes.shape[1])]))
 
 
 def _moments(raster: Raster) -> tuple[np.ndarray, np.ndarray]:

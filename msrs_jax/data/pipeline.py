@@ -11,18 +11,39 @@ _READ_AHEAD = grain.ReadOptions(num_threads=4, prefetch_buffer_size=4)
 
 
 def training_batches(
-    samples: Samples, batch_size: int, share: slice, steps: range, *, seed: int, augment: bool
+    samples: Samples,
+    batch_size: int,
+    share: slice,
+    steps: range,
+    *,
+    seed: int,
+    augment: bool,
+    odds: np.ndarray | None = None,
 ) -> Generator[Batch, None, None]:
-    """This host's `share` of each step's batch, with "label". Shuffled epochs run on into each other."""
-    order = grain.MapDataset.range(len(samples.labels)).shuffle(seed).repeat()
+    """This host's `share` of each step's batch, with "label". Shuffled epochs run on into each other.
+
+    `odds` (classes,) says how often each class should come, if not as often as it has samples.
+    """
+    epoch = np.arange(len(samples.labels)) if odds is None else _epoch(samples.labels, odds)
+    order = grain.MapDataset.range(len(epoch)).shuffle(seed).repeat()
 
     def cut(step: int) -> Batch:
         positions = range(step * batch_size, (step + 1) * batch_size)[share]
-        indices = np.array([order[position] for position in positions])
+        indices = epoch[[order[position] for position in positions]]
         draws = np.random.default_rng([seed, step]).random((batch_size, DRAWS))[share]
         return samples.batch(indices, draws, augment) | {"label": samples.labels[indices].astype(np.int32)}
 
     return _read(grain.MapDataset.range(steps.start, steps.stop).map(cut))
+
+
+def _epoch(labels: np.ndarray, odds: np.ndarray) -> np.ndarray:
+    """Every sample at least once, and as many times more as gives the classes their odds."""
+    counts = np.bincount(labels, minlength=len(odds))
+    present = np.flatnonzero(counts)
+    wanted = np.rint(odds[present] * (counts[present] / odds[present]).max()).astype(int)
+    return np.concatenate(
+        [np.resize(np.flatnonzero(labels == k), n) for k, n in zip(present, wanted, strict=True)]
+    )
 
 
 def ordered_batches(samples: Samples, batch_size: int, share: slice) -> Generator[Batch, None, None]:
