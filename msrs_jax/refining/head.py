@@ -1,0 +1,84 @@
+"""A small classifier of single pixels: ridge regression on a Gaussian kernel, with sampled centres."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+CENTRES = 512
+_WIDTH = 0.4  # the kernel is exp(-_WIDTH * mean squared difference of standardised features)
+_RIDGE = 1e-4  # for each sample
+_SHARPNESS = 8.0  # from fitted class indicators to logits
+_CHUNK = 1024  # pixels whose kernel values stay in the cache
+
+
+@dataclass(frozen=True)
+class Head:
+    """The mean of some members, each of which sees the features to which it gives a scale."""
+
+    mean: np.ndarray  # (features,)
+    scale: np.ndarray  # (members, features)
+    centres: np.ndarray  # (members, centres, features), scaled
+    weights: np.ndarray  # (members, centres, classes)
+    bias: np.ndarray  # (classes,)
+
+    def __call__(self, features: np.ndarray) -> np.ndarray:
+        """Logits (n, classes) for (n, features)."""
+        logits = np.tile(self.bias, (len(features), 1))
+        for scale, centres, weights in zip(self.scale, self.centres, self.weights, strict=True):
+            for start in range(0, len(features), _CHUNK):
+                part = slice(start, start + _CHUNK)
+                logits[part] += _kernel((features[part] - self.mean) * scale, centres) @ weights
+        return logits
+
+
+def fit_head(
+    features: np.ndarray,
+    labels: np.ndarray,
+    importance: np.ndarray,
+    *,
+    scene_sample: np.ndarray,
+    members: Sequence[slice],
+    classes: int,
+    rng: np.random.Generator,
+) -> Head:
+    """Fits (n, features) to (n,) labels of some `importance`. `scene_sample` sets the features' scales."""
+    mean, deviation = scene_sample.mean(0), scene_sample.std(0)
+    importance = importance / importance.sum()
+    bias = np.bincount(labels, importance, classes)
+    odds = np.bincount(labels)[labels] ** -0.5  # rare classes get more than their share of the centres
+    fitted = []
+    for member in members:
+        seen = np.zeros(len(mean), bool)
+        seen[member] = deviation[member] > 1e-6
+        scale = (np.sqrt(_WIDTH / max(1, seen.sum())) * seen / np.where(seen, deviation, 1)).astype(
+            np.float32
+        )
+        scaled = (features - mean) * scale
+        centres = scaled[
+            rng.choice(len(scaled), min(CENTRES, len(scaled)), replace=False, p=odds / odds.sum())
+        ]
+        weights = _ridge(scaled, centres, np.eye(classes)[labels] - bias, importance)
+        fitted.append((scale, centres, _SHARPNESS * weights / len(members)))
+    arrays = mean, *zip(*fitted, strict=True), _SHARPNESS * bias
+    return Head(*(np.asarray(array, np.float32) for array in arrays))
+
+
+def _ridge(x: np.ndarray, centres: np.ndarray, targets: np.ndarray, importance: np.ndarray) -> np.ndarray:
+    """The weights (centres, classes) that minimise the weighted squared error plus the function's norm."""
+    gram = _RIDGE * _kernel(centres, centres).astype(np.float64) + 1e-7 * np.eye(len(centres))
+    moments = np.zeros((len(centres), targets.shape[1]))
+    for start in range(0, len(x), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        root = np.sqrt(importance[part, None])
+        rows = root * _kernel(x[part], centres)
+        gram += rows.T @ rows
+        moments += rows.T @ (root * targets[part])
+    return np.linalg.solve(gram, moments)
+
+
+def _kernel(x: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    exponent = (2 * x) @ centres.T
+    exponent -= np.square(x).sum(1, keepdims=True)
+    exponent -= np.square(centres).sum(1)
+    return np.exp(exponent.clip(-60, 0, out=exponent), out=exponent)  # denormal results would be slow
