@@ -1,9 +1,12 @@
 """Writes a trained network as StableHLO for CPU, CUDA and TPU, with its preprocessing described beside it."""
 
 import argparse
+import logging
 from pathlib import Path
 
 from msrs_jax import cli
+
+log = logging.getLogger(__name__)
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 _FORMAT_VERSION = 1
@@ -29,6 +32,12 @@ def export(run: str | Path, out: str | Path) -> Path:
     from msrs_jax.training.store import describe_model, load_model
 
     task, network = load_model(model)
+    if task.spec.refinement:
+        log.warning(
+            "The export is the bare network, without the head and smoothing that `predict` adds to it."
+        )
+    if task.spec.smoothing:
+        log.warning("Its input must be smoothed first, as `preprocessing` in %s says.", description)
     shapes = task.input_shapes()
     (batch,) = jax.export.symbolic_shape("batch")
     arguments = [jax.ShapeDtypeStruct((batch, *shape), np.float32) for shape in shapes.values()]

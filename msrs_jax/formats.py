@@ -5,11 +5,14 @@ from pathlib import Path
 from msrs_jax.errors import UserError
 
 FORMAT_VERSION = 1
+# A model that drops bands, smooths its input or refines its output. A reader of version 1 would pass
+# over those steps in silence, so it must refuse the model.
+RECIPE_VERSION = 2
 
 
-def check_version(version: object, path: Path) -> None:
-    if version != FORMAT_VERSION:
+def check_version(version: object, path: Path, newest: int = FORMAT_VERSION) -> None:
+    if version not in range(1, newest + 1):
         raise UserError(
-            f"{path} has format version {version}, and this msrs_jax reads version {FORMAT_VERSION}."
+            f"{path} has format version {version}, and this msrs_jax reads up to version {newest}."
             " Upgrade msrs_jax."
         )

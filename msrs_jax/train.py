@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     from msrs_jax.training.folder import RunFolder
 
     if hosts is None:  # several hosts check under the leader's lock alone, or they would race it
-        RunFolder(workdir).check_config(config)
+        RunFolder(workdir).kept_values(config)
     if config.data.name in datasets.DATA_SETS:
         datasets.resolve(config.data.name, config.data.image, config.data.labels)
     runtime.start(hosts)

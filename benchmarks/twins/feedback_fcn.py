@@ -9,7 +9,7 @@ from msrs_jax.config.feedback_fcn import FeedbackFcnOptions
 
 
 def _convs(count: int, outputs: int, kernel: int, options: FeedbackFcnOptions) -> nn.ModuleList:
-    dilation = options.dilation
+    dilation = options.dilation or 2
     return nn.ModuleList(
         nn.Conv2d(options.width, outputs, kernel, padding=kernel // 2 * dilation, dilation=dilation)
         for _ in range(count)

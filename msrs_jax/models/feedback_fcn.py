@@ -27,7 +27,7 @@ def _reaches(kernel: int, options: FeedbackFcnOptions) -> tuple[int, int]:
 def reach(options: FeedbackFcnOptions) -> int:
     """The furthest pixel that can affect a pixel's logits, through the stem, modules and classifier."""
     modules = sum(max(_reaches(kernel, options)) for kernel in MASK_KERNELS[: options.modules])
-    return 1 + options.dilation * (modules + 1)
+    return 1 + (options.dilation or 2) * (modules + 1)
 
 
 def _convs(count: int, width: int, kernel: int, gain: float, rng: np.random.Generator) -> nnx.List:
@@ -71,7 +71,7 @@ class FeedbackFcn(nnx.Module):
     def __init__(
         self, options: FeedbackFcnOptions, bands: int, classes: int, rng: np.random.Generator
     ) -> None:
-        self.bands, self.dilation = bands, options.dilation
+        self.bands, self.dilation = bands, options.dilation or 2
         self.stem = Conv(bands, options.width, (3, 3), rng=rng)
         self.stages = nnx.List([AttentionModule(k, options, rng) for k in MASK_KERNELS[: options.modules]])
         heads = options.modules if options.internal_classifiers else 1

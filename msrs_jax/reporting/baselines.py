@@ -13,7 +13,7 @@ from msrs_jax.files.labels import Labels
 from msrs_jax.files.raster import Raster
 from msrs_jax.files.scene import Scene
 from msrs_jax.reporting.classical import classify, subsample
-from msrs_jax.reporting.metrics import OVERALL, ratio, score
+from msrs_jax.reporting.metrics import baseline_scores, ratio
 
 BORDER = 2  # a test pixel this close to another class lies at a border
 # The most that the classical baseline reads for each role.
@@ -32,10 +32,14 @@ def pixel_checks(
     radius: int,
     patch: int,
     seed: int,
+    learnt: np.ndarray | None = None,
 ) -> dict[str, Any]:
-    """The honesty checks of docs/splits.md, for metrics.json. `split` and `predicted` are (rows, cols)."""
+    """The honesty checks of docs/splits.md, for metrics.json. `split` and `predicted` are (rows, cols).
+
+    `learnt` marks the labels that the map was fitted to, if they are more than the training pixels.
+    """
     index, classes = labels.index, labels.classes
-    train, test = split == TRAIN, split == TEST
+    train, test = split == TRAIN if learnt is None else learnt, split == TEST
     truth = index[test]
     copied = _nearest_labels(index, train)[test]
     hits = {"oa": predicted[test] == truth, "nearest_label_oa": copied == truth}
@@ -55,7 +59,9 @@ def pixel_checks(
             **_counts(index, split, classes),
         },
         "baselines": {
-            "nearest_label": _baseline("nearest training label", truth, copied, classes, subsampled=False),
+            "nearest_label": baseline_scores(
+                "nearest training label", truth, copied, classes, subsampled=False
+            ),
             "classical": _classical(
                 spectra, "single-pixel spectra", index, split, classes, PIXEL_LIMITS, seed
             ),
@@ -98,13 +104,6 @@ def _counts(index: np.ndarray, split: np.ndarray, classes: ClassTable) -> dict[s
     return {**named(counts.sum(0)), "classes": rows}
 
 
-def _baseline(
-    method: str, truth: np.ndarray, predicted: np.ndarray, classes: ClassTable, *, subsampled: bool
-) -> dict[str, Any]:
-    scores = score(truth, predicted, classes)
-    return {"method": method, **{key: scores[key] for key in (*OVERALL, "support")}, "subsampled": subsampled}
-
-
 def _classical(
     features_at: Callable[[np.ndarray], np.ndarray],
     features_name: str,
@@ -123,7 +122,9 @@ def _classical(
         (train_features, truth[train]), (val_features, truth[val]), test_features, int(rng.integers(2**31))
     )
     subsampled = bool(test.size < np.count_nonzero(split == TEST))
-    scores = _baseline(f"{method} on {features_name}", truth[test], predicted, classes, subsampled=subsampled)
+    scores = baseline_scores(
+        f"{method} on {features_name}", truth[test], predicted, classes, subsampled=subsampled
+    )
     return {**scores, "trained_on": train.size}
 
 

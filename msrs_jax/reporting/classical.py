@@ -24,6 +24,25 @@ def subsample(labels: np.ndarray, chosen: np.ndarray, limit: int, rng: np.random
     return np.sort(np.concatenate(kept))
 
 
+def methods_for(classes: int) -> list[str]:
+    """The classifiers that can learn so many classes, the usual one first."""
+    return ["RBF SVM"] * (2 <= classes <= _MAX_SVM_CLASSES) + ["random forest"]
+
+
+def fit(method: str, features: np.ndarray, truth: np.ndarray, seed: int) -> Predictor:
+    """Learns (n,) classes from (n, d) features, which it standardises."""
+    centre, spread = features.mean(0, np.float64), features.std(0, np.float64)
+    spread[spread == 0] = 1
+    usable = _svm if method == "RBF SVM" and len(np.unique(truth)) > 1 else _forest
+    with warnings.catch_warnings():
+        # With a sample or two a class, scikit-learn suspects a regression problem.
+        warnings.filterwarnings("ignore", "The number of unique classes")
+        predict = usable((features - centre) / spread, truth, seed)
+    return lambda values: np.concatenate(
+        [predict((values[at : at + _CHUNK] - centre) / spread) for at in range(0, len(values), _CHUNK)]
+    )
+
+
 def classify(
     train: tuple[np.ndarray, np.ndarray], val: tuple[np.ndarray, np.ndarray], test: np.ndarray, seed: int
 ) -> tuple[str, np.ndarray]:
@@ -31,23 +50,10 @@ def classify(
 
     `train` and `val` are (features (n, d), classes (n,)). Returns the method's name and (m,) classes.
     """
-    features, truth = train
-    centre, spread = features.mean(0), features.std(0)
-    spread[spread == 0] = 1
-    features, val_features, test = ((values - centre) / spread for values in (features, val[0], test))
-
-    classes = len(np.unique(truth))
-    methods = {"RBF SVM": _svm} if 2 <= classes <= _MAX_SVM_CLASSES else {}
-    if len(val_features) or not methods:
-        methods["random forest"] = _forest
-    with warnings.catch_warnings():
-        # With a sample or two a class, scikit-learn suspects a regression problem.
-        warnings.filterwarnings("ignore", "The number of unique classes")
-        fitted = {name: fit(features, truth, seed) for name, fit in methods.items()}
-    best = next(iter(fitted))
-    if len(val_features):
-        best = max(fitted, key=lambda name: np.mean(fitted[name](val_features) == val[1]))
-    return best, np.concatenate([fitted[best](test[at : at + _CHUNK]) for at in range(0, len(test), _CHUNK)])
+    methods = methods_for(len(np.unique(train[1])))[: None if len(val[1]) else 1]
+    fitted = {method: fit(method, *train, seed) for method in methods}
+    best = max(fitted, key=lambda name: np.mean(fitted[name](val[0]) == val[1]) if len(val[1]) else 0)
+    return best, fitted[best](test)
 
 
 def _svm(features: np.ndarray, truth: np.ndarray, seed: int) -> Predictor:

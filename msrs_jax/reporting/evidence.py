@@ -37,6 +37,7 @@ class SceneEvidence:
     split: np.ndarray  # uint8 (rows, cols)
     predicted: np.ndarray  # int16 (rows, cols) class positions, -1 for nodata
     attention: Sequence[AttentionExample] = ()
+    final: np.ndarray | None = None  # as `predicted`, after a refit
 
 
 @dataclass(frozen=True)

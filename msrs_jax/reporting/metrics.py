@@ -77,6 +77,14 @@ def score(truth: np.ndarray, predicted: np.ndarray, classes: ClassTable) -> dict
     }
 
 
+def baseline_scores(
+    method: str, truth: np.ndarray, predicted: np.ndarray, classes: ClassTable, *, subsampled: bool
+) -> dict[str, Any]:
+    """An entry of "baselines" in metrics.json."""
+    scores = score(truth, predicted, classes)
+    return {"method": method, **{key: scores[key] for key in (*OVERALL, "support")}, "subsampled": subsampled}
+
+
 def _overall(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     columns = {key: [run[key] for run in runs] for key in OVERALL}
     return {
@@ -104,7 +112,7 @@ def summarise(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "unmapped": sum(run["unmapped"] for run in runs),
         "classes": classes,
         "confusion": np.sum([run["confusion"] for run in runs], axis=0).tolist(),
-        "runs": [{key: run[key] for key in (*OVERALL, "support")} for run in runs],
+        "runs": [{k: run[k] for k in (*OVERALL, "support", "oa_interval") if k in run} for run in runs],
         **_summarise_checks(runs),
     }
 
@@ -113,7 +121,12 @@ def _summarise_checks(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The same for whichever of the honesty checks every run has."""
     merge: dict[str, Callable[[list[Any]], Any]] = {
         "split": _sum_splits,
-        "baselines": lambda each: {name: _mean_baseline([run[name] for run in each]) for name in each[0]},
+        "baselines": lambda each: {
+            name: _mean_baseline([run[name] for run in each])
+            for name in each[0]
+            if all(name in run for run in each)
+        },
+        "network": _overall,
         "test_in_training_patch": mean,
         "test_patch_meets_training_patch": mean,
         "by_distance": _pool_distances,
@@ -136,6 +149,7 @@ def _mean_baseline(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
         **_overall(runs),
         "support": sum(run["support"] for run in runs),
         "subsampled": any(run["subsampled"] for run in runs),
+        **({"map_oa": mean([run["map_oa"] for run in runs])} if "map_oa" in runs[0] else {}),
     }
 
 

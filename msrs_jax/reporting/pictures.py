@@ -53,6 +53,8 @@ def scene_pictures(evidence: SceneEvidence) -> dict[str, str]:
             _stack([test, test & (evidence.predicted != index)], step, zoom), list(ERROR_COLOURS.values())
         ),
     }
+    if evidence.final is not None:
+        layers["final"] = _paint(evidence.final[::step, ::step], colours)
     return {
         "image": _uri(_overview(evidence.scene.image, step), zoom, "JPEG"),
         **{name: _uri(picture, zoom, "PNG") for name, picture in layers.items()},
@@ -109,7 +111,9 @@ def _overview(image: Raster, step: int) -> np.ndarray:
         strip_values, strip_valid = image.read(strip)
         values.append(strip_values[kept][..., bands])
         valid.append(strip_valid[kept].copy())
-    return to_picture(np.concatenate(values), np.concatenate(valid))
+    shown = np.concatenate(values)
+    # Three of many 8-bit bands are no photograph, and each needs a stretch of its own.
+    return to_picture(shown if image.bands == 3 else shown.astype(np.float32), np.concatenate(valid))
 
 
 def _uri(picture: np.ndarray, zoom: int, kind: str) -> str:

@@ -139,6 +139,7 @@ def _shown(evidence: Evidence) -> dict[str, Any]:
     shape, bands = evidence.split.shape, evidence.scene.image.bands
     return {
         "scene": {
+            "final": None,
             **pictures.scene_pictures(evidence),
             "shape": shape,
             "bands": bands,

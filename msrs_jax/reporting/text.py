@@ -3,6 +3,12 @@
 from typing import Any
 
 _NAMED = 8  # classes named in a sentence
+_SOURCES = {
+    "random": "a random split of pixels",
+    "blocks": "a split into separate blocks",
+    "groups": "whole polygons or regions",
+}
+_VIEWS = {"pixel": "single pixels", "window": "5 × 5 statistics", "region": "smoothed spectra"}
 
 
 def percent(value: float | None, spread: float | None = None, digits: int = 2) -> str:
@@ -62,14 +68,18 @@ def split_sentence(metrics: dict[str, Any], kind: str) -> str:
             "These figures come from a random split of whole images, so they hold for new images from the "
             "same collection; expect less from another place, season or sensor."
         )
-    if split.get("fixed_test"):
-        source = "the fixed test set in data.test_labels"
-    else:
-        source = "a split into separate blocks" if kind == "blocks" else "a random split of pixels"
+    kind = split.get("kind", kind)
+    source = "the fixed test set in data.test_labels" if split.get("fixed_test") else _SOURCES[kind]
     start = f"These figures come from {source}"
     inside = metrics.get("test_in_training_patch")
     if inside is None:
         return f"{start}."
+    if kind == "groups" and not split.get("fixed_test"):
+        near = f", though {share(inside)} of their pixels lie inside a training patch" if inside else ""
+        return (
+            f"{start} that the network never saw{near}. They hold for ground like the labelled ground; expect"
+            " less on edges and mixed pixels, which labels tend to avoid, and on other scenes."
+        )
     if inside == 0:
         return (
             f"{start}, with no test pixel inside a training patch, so they are a fair guide to ground in "
@@ -82,6 +92,59 @@ def split_sentence(metrics: dict[str, Any], kind: str) -> str:
     )
 
 
+def interval_sentence(metrics: dict[str, Any]) -> str | None:
+    if not (interval := metrics.get("oa_interval")):
+        return None
+    groups = "images" if unit(metrics) == "images" else "polygons or regions"
+    return (
+        f"OA's {interval['level']:.0%} interval is {percent(interval['low'], digits=1)} to"
+        f" {percent(interval['high'], digits=1)}, from resampling the test {groups}"
+        f" ({interval['groups']:,})."
+    )
+
+
+def rival_sentence(metrics: dict[str, Any]) -> str | None:
+    """Says that the classical rival won, if it did."""
+    rival = metrics.get("baselines", {}).get("rival")
+    if not rival or rival["oa"] <= rival["map_oa"]:
+        return None
+    return (
+        f"The classical rival beats this map, by {percent(rival['oa'])} to {percent(rival['map_oa'])} on the"
+        f" same test pixels: {rival['method']}."
+    )
+
+
+def refinement_sentence(metrics: dict[str, Any]) -> str | None:
+    """What lies between the bare network and the map."""
+    if "network" not in metrics:
+        return None
+    bare = f"The bare network scores OA {figure(metrics['network'], 'oa')}"
+    if not (chosen := metrics.get("refinement")):
+        return f"{bare}."
+    steps = (
+        [f"a head on {_VIEWS[chosen['view']]} (weight {chosen['head_share']:g})"] if chosen["view"] else []
+    )
+    steps += [f"{chosen['smoothing']} steps of edge-aware smoothing"] * bool(chosen["smoothing"])
+    return f"{bare}, and the map adds {' and '.join(steps) or 'nothing to it'}."
+
+
+def refit_sentence(metrics: dict[str, Any]) -> str | None:
+    if "refit" not in metrics:
+        return None
+    if unit(metrics) == "images":
+        return "The model in final/ went on to learn from all labels, so nothing is left to score it."
+    return (
+        "map.tif is the map that was scored. final/map.tif and its model went on to learn from all labels:"
+        " use those, though nothing is left to score them."
+    )
+
+
+def findings(metrics: dict[str, Any]) -> list[str]:
+    """The sentences that go with the headline figures."""
+    sentences = (interval_sentence, refinement_sentence, rival_sentence, refit_sentence)
+    return [text for sentence in sentences if (text := sentence(metrics))]
+
+
 def summary_lines(metrics: dict[str, Any]) -> list[str]:
     """What `train` prints at the end, for one run's metrics or a summary of several."""
     runs = len(metrics.get("runs", ()))
@@ -92,14 +155,19 @@ def summary_lines(metrics: dict[str, Any]) -> list[str]:
         sample = f" (on a sample of the test {unit(metrics)})" if baseline["subsampled"] else ""
         lines.append(f"Baseline, {baseline['method']}: OA {figure(baseline, 'oa')}{sample}")
     inside = metrics.get("test_in_training_patch")
-    if inside:
+    split = metrics.get("split", {})
+    if inside and split.get("kind") == "groups" and not split["fixed_test"]:
+        lines.append(
+            f"Whole polygons or regions were tested. Their pixels inside a training patch: {share(inside)}."
+        )
+    elif inside:
         lines.append(
             f"Test pixels inside a training patch: {share(inside)}. Expect less on new ground, "
             "which split.kind=blocks measures."
         )
     elif inside == 0:
         lines.append("No test pixel lies inside a training patch.")
-    return lines + caveats(metrics)
+    return lines + findings(metrics) + caveats(metrics)
 
 
 def _listed(names: list[str]) -> str:

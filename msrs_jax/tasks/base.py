@@ -2,10 +2,10 @@
 
 import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,10 @@ import numpy as np
 from msrs_jax.config.schema import Config, NetworkOptions
 from msrs_jax.data.normalise import Normaliser
 from msrs_jax.data.samples import Samples
+from msrs_jax.data.smoothing import Smoothing
 from msrs_jax.files.classes import ClassTable
 from msrs_jax.models.blocks import INFER, Inputs
+from msrs_jax.refining.refinement import Refinement
 from msrs_jax.reporting.evidence import Evidence
 from msrs_jax.training.mesh import Devices
 
@@ -32,6 +34,24 @@ class ModelSpec:
     ratio: int = 1
     normalisers: dict[str, Normaliser] = field(default_factory=dict)
     precision: str = "float32"
+    dropped_bands: tuple[int, ...] = ()  # of the training files, from 1; `bands` counts those that are left
+    smoothing: Smoothing | None = None  # of the network's input
+    refinement: Refinement | None = None  # of its output
+
+
+class Lesson(NamedTuple):
+    """Samples to train on, and the labels of each class on the ground that they were drawn from."""
+
+    samples: Samples
+    class_sizes: Sequence[int] | None = None
+
+
+class Tested(NamedTuple):
+    """The model as it is to be stored and, on the leader, how it did."""
+
+    spec: ModelSpec
+    metrics: dict[str, Any] | None = None
+    evidence: Evidence | None = None
 
 
 @dataclass(frozen=True)
@@ -43,9 +63,13 @@ class Problem:
     validation: Samples
     fingerprints: dict[str, str]  # of the input files, by config key
     write_split: Callable[[Path], None]  # into a run folder
-    # test(network, devices, workdir) gives the metrics and the report's evidence, and writes the map or the
-    # predictions. Every host calls it; only the leader writes, and the others get None.
-    test: Callable[[Any, Devices, Path], tuple[dict[str, Any], Evidence] | None]
+    # test(network, devices, workdir) makes any choices that are left, and writes and scores the map or the
+    # predictions. Every host calls it, and only the leader writes.
+    test: Callable[[Any, Devices, Path], Tested]
+    all_labels: Callable[[], Lesson]  # what a refit learns from
+    # conclude(spec, network, devices, folder) writes a refitted network's map, and gives the spec to store.
+    conclude: Callable[[ModelSpec, Any, Devices, Path], ModelSpec] = lambda spec, *_: spec
+    class_sizes: Sequence[int] | None = None  # as in Lesson, for `train`
 
 
 @dataclass(frozen=True)

@@ -29,10 +29,11 @@ from msrs_jax.models.blocks import Inputs
 from msrs_jax.models.resnet import ResNet
 from msrs_jax.progress import Progress
 from msrs_jax.reporting.baselines import chip_checks
-from msrs_jax.reporting.evidence import AttentionExample, ChipEvidence, ChipExample, Evidence, to_picture
+from msrs_jax.reporting.evidence import AttentionExample, ChipEvidence, ChipExample, to_picture
+from msrs_jax.reporting.interval import oa_interval
 from msrs_jax.reporting.metrics import score
 from msrs_jax.tasks import pretrained
-from msrs_jax.tasks.base import ModelSpec, Problem, Request, Task
+from msrs_jax.tasks.base import Lesson, ModelSpec, Problem, Request, Task, Tested
 from msrs_jax.training.forward import Forward
 from msrs_jax.training.mesh import Devices
 
@@ -84,13 +85,13 @@ class ChipTask(Task[MsaNetOptions]):
             pairs = some([f"{tested} = {seen}" for tested, seen in duplicates])
             log.warning("Test chips that are identical to training chips flatter the accuracy: %s.", pairs)
 
-        def samples(role: int, cropped: bool, cache_bytes: int) -> ChipSamples:
-            at = np.flatnonzero(roles == role)
+        def samples(chosen: np.ndarray, cropped: bool, cache_bytes: int) -> ChipSamples:
+            at = np.flatnonzero(chosen)
             return ChipSamples(
                 chips.source, at, labels[at], chip_format, options, cropped=cropped, cache_bytes=cache_bytes
             )
 
-        train = samples(TRAIN, config.train.augment, CACHE_BYTES * 7 // 8)
+        train = samples(roles == TRAIN, config.train.augment, CACHE_BYTES * 7 // 8)
         normaliser = pretrained.IMAGENET_NORMALISER if weights else fit_normaliser(train)
         normalisers = {EIGHT_BIT if chip_format.eight_bit else WIDE: normaliser}
         task = cls(ModelSpec(options, classes, chip_format.bands, 1, normalisers, config.train.precision))
@@ -106,12 +107,13 @@ class ChipTask(Task[MsaNetOptions]):
         return Problem(
             task,
             train,
-            samples(VALIDATION, False, CACHE_BYTES // 8),
+            samples(roles == VALIDATION, False, CACHE_BYTES // 8),
             fingerprints,
             write_split=lambda workdir: chip_tables.write_split(
                 workdir / "split.csv", chips.source.names, labels, roles, classes
             ),
             test=partial(task._test, _Data(found, labels, roles, duplicates, config.seed)),
+            all_labels=lambda: Lesson(samples(usable, config.train.augment, CACHE_BYTES * 7 // 8)),
         )
 
     def initial_network(self, seed: int) -> Any:
@@ -173,20 +175,19 @@ class ChipTask(Task[MsaNetOptions]):
         with Progress("Classifying", count, "chips") as progress:
             return softmax(forward(devices.replicate(nnx.state(network)), samples, progress.advance), -1)
 
-    def _test(
-        self, data: _Data, network: Any, devices: Devices, workdir: Path
-    ) -> tuple[dict[str, Any], Evidence] | None:
+    def _test(self, data: _Data, network: Any, devices: Devices, workdir: Path) -> Tested:
         classes, tested = self.spec.classes, np.flatnonzero(data.roles == TEST)
         samples, truth = self._samples(data.survey, tested), data.labels[tested]
         probabilities = self._classify(network, devices, samples)
         if not devices.is_leader:
-            return None
+            return Tested(self.spec)
         all_names, predicted = data.survey.source.names, probabilities.argmax(1)
         names = [all_names[i] for i in tested.tolist()]
         chip_tables.write_predictions(workdir / "predictions.csv", names, probabilities, classes, truth)
 
         every = self._samples(data.survey, np.arange(len(all_names)))
         metrics = score(truth, predicted, classes)
+        metrics["oa_interval"] = oa_interval(truth == predicted, tested, data.seed)
         metrics |= chip_checks(every.whole, data.labels, data.roles, classes, seed=data.seed)
         metrics["duplicates"] = [{"test": twin, "train": seen} for twin, seen in data.duplicates]
         metrics["unreadable"] = [
@@ -205,7 +206,7 @@ class ChipTask(Task[MsaNetOptions]):
         one_a_class = order[np.sort(np.unique(truth[order], return_index=True)[1])][:_GRADCAM_CLASSES]
         images = samples.batch(one_a_class, None, False)
         attention = self._explain(network, images, [example(i) for i in one_a_class], workdir / "gradcam")
-        return metrics, ChipEvidence(classes, examples, attention)
+        return Tested(self.spec, metrics, ChipEvidence(classes, examples, attention))
 
     def _explain(
         self, network: Any, batch: Any, examples: list[ChipExample], folder: Path
@@ -232,7 +233,12 @@ def _refuse_scene_keys(config: Config) -> None:
     keys |= {"split.block_size": split.block_size, "split.max_iou": split.max_iou}
     keys |= {
         "data.background": data.background or None,
-        "split.kind": None if split.kind == "random" else split.kind,
+        "features.transform": None if config.features.transform == "paper" else config.features.transform,
+        "features.smoothing": config.features.smoothing or None,
+        "train.swap_context": config.train.swap_context or None,
+        "refine.head": config.refine.head or None,
+        "refine.smoothing": config.refine.smoothing or None,
+        "split.kind": None if split.kind in ("random", "auto") else split.kind,
     }
     if given := [f"{key}={value}" for key, value in keys.items() if value is not None]:
         raise UserError(

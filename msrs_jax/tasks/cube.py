@@ -9,12 +9,14 @@ import numpy as np
 from msrs_jax.config.sms_aacf import SmsAacfOptions
 from msrs_jax.data.normalise import Normaliser, fit_pca
 from msrs_jax.data.patches import PatchCutter
+from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples, flip_and_turn
 from msrs_jax.files.grid import Window
 from msrs_jax.files.scene import Scene
 from msrs_jax.inference.sms_aacf import largest_tile, tile_logits
 from msrs_jax.models.blocks import Inputs
-from msrs_jax.tasks.scene import Pixels, SceneTask
+from msrs_jax.refining.refinement import Settings
+from msrs_jax.tasks.scene import SceneTask
 
 
 class CentredPatches:
@@ -31,7 +33,8 @@ class CentredPatches:
 
 
 class CubeTask(SceneTask[SmsAacfOptions]):
-    _cutter: PatchCutter | None = None
+    head_views = ("pixel", "window", "region")
+    usual_refinement = Settings("region", 0.75, 32)
 
     @classmethod
     def fit(cls, options: SmsAacfOptions, scene: Scene) -> dict[str, Normaliser]:
@@ -42,17 +45,15 @@ class CubeTask(SceneTask[SmsAacfOptions]):
         return self.options.patch
 
     def samples(self, scene: Scene, pixels: Pixels) -> Samples:
-        if self._cutter is None or self._cutter.raster is not scene.image:
-            self._cutter = PatchCutter(scene.image, self.spec.normalisers["image"], self.radius)
-        return CentredPatches(self._cutter, pixels, self.patch)
+        return CentredPatches(self.cutter(scene), pixels, self.patch)
 
     @property
     def tile_size(self) -> int:
         return largest_tile(self.options)
 
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
-        pca = self.spec.normalisers["image"]
-        return lambda window: {"image": pca(*scene.image.read(window.grown(self.radius)))}
+        image, normalise = self.source(scene)
+        return lambda window: {"image": normalise(*image.read(window.grown(self.radius)))}
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
         return jax.nn.softmax(tile_logits(network, self.inputs(tile)["image"]))
@@ -63,9 +64,7 @@ class CubeTask(SceneTask[SmsAacfOptions]):
     def describe_inputs(self) -> str:
         return (
             f"image: the {self.patch} x {self.patch} pixels centred on the one to classify, with the scene"
-            " mirrored at its border (the edge is not repeated). Each pixel's"
-            f" {self.spec.bands} bands become {self.options.components} principal components by"
-            " (values - mean) @ scale, with the normaliser named image. Nodata pixels are 0 after that step."
+            f" mirrored at its border (the edge is not repeated). {self.describe_values()}"
         )
 
 

@@ -1,6 +1,8 @@
 """A fully convolutional network, trained on one labelled pixel a patch and applied to whole tiles."""
 
+import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from msrs_jax.config.feedback_fcn import FeedbackFcnOptions
 from msrs_jax.data.normalise import Normaliser, fit_standardiser
-from msrs_jax.data.patches import PatchCutter
+from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples
 from msrs_jax.data.sparse_patches import SparseSamples
 from msrs_jax.files.grid import Window
@@ -18,13 +20,24 @@ from msrs_jax.files.scene import Scene
 from msrs_jax.inference.feedback_fcn import dense_logits
 from msrs_jax.models.blocks import Inputs
 from msrs_jax.models.feedback_fcn import reach
-from msrs_jax.tasks.scene import Pixels, SceneTask
+from msrs_jax.tasks.scene import SceneTask
 
+log = logging.getLogger(__name__)
+
+_SPARSE_PATCH = 11
 _TILE_VALUES = 512**2 * 32  # pixels times channels
 
 
 class DenseTask(SceneTask[FeedbackFcnOptions]):
-    _cutter: PatchCutter | None = None
+    swapped_shares = {"random": 0.0, "blocks": 0.0, "groups": 1.0}
+
+    @classmethod
+    def suited(cls, options: FeedbackFcnOptions, dense: bool) -> FeedbackFcnOptions:
+        if options.dilation or dense:
+            return replace(options, dilation=options.dilation or 2)
+        patch = min(options.patch, _SPARSE_PATCH) if options.context == "image" else options.patch
+        log.info("The labels are sparse, so the network is undilated, with patches of %d.", patch)
+        return replace(options, dilation=1, patch=patch)
 
     @classmethod
     def fit(cls, options: FeedbackFcnOptions, scene: Scene) -> dict[str, Normaliser]:
@@ -39,9 +52,7 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
         return self.patch - 1  # the pixel may lie in a corner
 
     def samples(self, scene: Scene, pixels: Pixels) -> Samples:
-        if self._cutter is None or self._cutter.raster is not scene.image:
-            self._cutter = PatchCutter(scene.image, self.spec.normalisers["image"], self.radius)
-        return SparseSamples(self._cutter, self.patch, pixels.rows, pixels.cols, pixels.labels)
+        return SparseSamples(self.cutter(scene), self.patch, pixels.rows, pixels.cols, pixels.labels)
 
     @property
     def tile_size(self) -> int:
@@ -57,12 +68,12 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
 
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
         """A tile is an "image", and the "rows" and "cols" of the result that make up the window."""
-        normalise, halo = self.spec.normalisers["image"], reach(self.options)
+        (source, normalise), halo = self.source(scene), reach(self.options)
 
         def with_halo(window: Window) -> Batch:
             top, rows = _span(window.row, window.rows, scene.grid.rows, halo)
             left, cols = _span(window.col, window.cols, scene.grid.cols, halo)
-            image = normalise(*scene.image.read(Window(top, left, rows, cols)))
+            image = normalise(*source.read(Window(top, left, rows, cols)))
             return {"image": image} | _lines(window, top, left)
 
         def in_patches(window: Window) -> Batch:
@@ -71,7 +82,7 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
             top, left = (start - start % stride for start in (window.row, window.col))
             rows, cols = map(_covering, (window.rows, window.cols), scene.grid.shape, (stride, stride))
             area = Window(top, left, rows, cols).grown(self.options.margin)
-            image = normalise(*scene.image.read(area))
+            image = normalise(*source.read(area))
             patches = sliding_window_view(image, (self.patch, self.patch, image.shape[2]))
             return {"image": patches[::stride, ::stride, 0]} | _lines(window, top, left)
 
@@ -97,8 +108,8 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
 
     def describe_inputs(self) -> str:
         return (
-            f'"image" is a window of {self.patch} x {self.patch} pixels: (value - mean) * scale with the'
-            ' normaliser "image", and 0 at nodata. The result holds probabilities for every pixel of the'
+            f'"image" is a window of {self.patch} x {self.patch} pixels. {self.describe_values()}'
+            " The result holds probabilities for every pixel of the"
             " window, as (batch, rows, cols, classes). Those near its edge have the least context, so overlap"
             " the windows and keep their centres, as model.context=patch does."
         )

@@ -13,12 +13,14 @@ from msrs_jax.config.pair import PairOptions
 from msrs_jax.data import antss, records
 from msrs_jax.data.normalise import Normaliser, fit_standardiser
 from msrs_jax.data.pair_patches import PairCutter, PairSamples, for_device, source_pixels
+from msrs_jax.data.pixels import Pixels, gather
 from msrs_jax.data.samples import Batch, Samples
 from msrs_jax.files.grid import Window
 from msrs_jax.files.scene import Scene
 from msrs_jax.inference import agcnet
 from msrs_jax.models.blocks import Inputs
-from msrs_jax.tasks.scene import Pixels, SceneTask
+from msrs_jax.refining.refinement import Settings
+from msrs_jax.tasks.scene import SceneTask
 
 # Patches that go through the network at a time: a CPU wants them in its cache, an accelerator wants many.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 16, 256
@@ -29,6 +31,8 @@ _CENTRED = {"agcnet": agcnet.classify_centred}
 class PairTask(SceneTask[PairOptions]):
     needs_pan = True
     picture_input = "ms"
+    swapped_shares = {"random": 0.0, "blocks": 0.0, "groups": 0.5}
+    usual_refinement = Settings("window", 0.5, 4)
 
     @classmethod
     def fit(cls, options: PairOptions, scene: Scene) -> dict[str, Normaliser]:
@@ -51,18 +55,23 @@ class PairTask(SceneTask[PairOptions]):
     def _ratios(self) -> dict[str, int]:
         return {"ms": 1, "pan": self.spec.ratio}
 
-    def _cutter(self, scene: Scene) -> PairCutter:
+    def _pair_cutter(self, scene: Scene) -> PairCutter:
         return PairCutter(scene, self.spec.normalisers["ms"], self.options)
 
+    def off_centre(self, scene: Scene, pixels: Pixels) -> np.ndarray:
+        placer, places = self._pair_cutter(scene).placer, pixels.rows * scene.grid.cols + pixels.cols
+        moves = gather(placer.window, scene.grid, placer.block, places)[:, :2]
+        return np.ceil(np.hypot(*moves.T)).astype(int)
+
     def samples(self, scene: Scene, pixels: Pixels) -> Samples:
-        cutter = self._cutter(scene)
+        cutter = self._pair_cutter(scene)
         return PairSamples(cutter, pixels.labels, lambda at: cutter.cut(pixels.rows[at], pixels.cols[at]))
 
     def stored_samples(self, scene: Scene, pixels: Pixels, fingerprints: dict[str, str]) -> Samples:
         rows, cols = pixels.rows, pixels.cols
         if not len(rows):
             return self.samples(scene, pixels)
-        cutter, options = self._cutter(scene), self.options
+        cutter, options = self._pair_cutter(scene), self.options
         identity = {
             "files": [fingerprints.get(key) for key in ("data.image", "data.pan")],
             # One file can be read in several ways: another of its variables, or another alignment.
@@ -84,7 +93,7 @@ class PairTask(SceneTask[PairOptions]):
         }
 
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
-        cutter = self._cutter(scene)
+        cutter = self._pair_cutter(scene)
 
         def read(window: Window) -> Batch:
             tile = {name: for_device(array) for name, array in cutter.read(window.grown(self.radius)).items()}
@@ -131,8 +140,8 @@ class PairTask(SceneTask[PairOptions]):
         text = (
             f'"ms" is a patch of {self.patch} x {self.patch} MS pixels, with its centre pixel at row and'
             f' column {centre}, counting from 0. "pan" is the same ground on a grid {ratio} times finer.'
-            " Mirror the scene at its border, without repeating the edge. Each input is"
-            " (value - mean) * scale with the normaliser of its name, and 0 at nodata."
+            f" Mirror the scene at its border, without repeating the edge. {self.describe_values()}"
+            ' A pixel of "pan" is (value - mean) * scale with the normaliser "pan", and 0 at nodata.'
         )
         if self.options.sampling == "centre":
             return f"{text} The centre pixel is the one classified."

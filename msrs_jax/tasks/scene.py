@@ -1,59 +1,52 @@
-"""What the networks that label pixels share: reading, splitting, mapping and scoring a scene."""
+"""What the networks that label pixels share: reading a scene, feeding them from it, and mapping it."""
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from msrs_jax.config.schema import Config
 from msrs_jax.data import splits
-from msrs_jax.data.normalise import Normaliser
+from msrs_jax.data.normalise import Normaliser, fit_mnf, fit_standardiser
+from msrs_jax.data.patches import PatchCutter
+from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples
+from msrs_jax.data.smoothing import SmoothedRaster, Smoothing, fit_guide
 from msrs_jax.errors import UserError
-from msrs_jax.files import maps
 from msrs_jax.files.grid import Window
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.scene import Scene, fingerprint, open_labelled, open_scene
-from msrs_jax.inference.tiles import classify_scene
+from msrs_jax.files.raster import Raster
+from msrs_jax.files.scene import Scene, open_labelled, open_scene
+from msrs_jax.inference.mapping import Mapper
 from msrs_jax.models.blocks import Inputs
-from msrs_jax.reporting.baselines import pixel_checks
-from msrs_jax.reporting.evidence import AttentionExample, Evidence, SceneEvidence, to_picture
-from msrs_jax.reporting.metrics import score
+from msrs_jax.refining.refinement import Settings
+from msrs_jax.refining.views import COMPONENTS, Views
 from msrs_jax.tasks.base import ModelSpec, Options, Problem, Request, Task
-from msrs_jax.training.forward import inspect
+from msrs_jax.tasks.labelled_scene import LabelledScene
 from msrs_jax.training.mesh import Devices
-
-_ATTENTION_EXAMPLES = 4
-
-
-@dataclass(frozen=True)
-class Pixels:
-    """Labelled pixels of a scene; each array is (n,)."""
-
-    rows: np.ndarray
-    cols: np.ndarray
-    labels: np.ndarray
-
-    @classmethod
-    def at(cls, labels: Labels, positions: np.ndarray) -> "Pixels":
-        """From positions in the flattened scene."""
-        rows, cols = np.divmod(positions, labels.index.shape[1])
-        return cls(rows, cols, labels.index[rows, cols].astype(np.int32))
 
 
 class SceneTask(Task[Options]):
     needs_pan = False
-    picture_input = "image"  # the input that the report shows beside the attention maps
+    picture_input = "image"  # the input made from the scene's bands, which the report shows too
+    # The recipe for this kind of input: the share of samples that get swapped context under each kind of
+    # split, the views that a head may take, and the refinement that holds unless validation finds a better.
+    swapped_shares: ClassVar[dict[str, float]] = {"random": 0.0, "blocks": 1.0, "groups": 1.0}
+    head_views: ClassVar[tuple[str, ...]] = ("pixel", "window")
+    usual_refinement: ClassVar[Settings] = Settings("pixel", 0.5, 16)
+
+    _cutter: tuple[Scene, PatchCutter] | None = None
+
+    @classmethod
+    def suited(cls, options: Options, dense: bool) -> Options:
+        """`options`, with those that are left to the labels filled in."""
+        return options
 
     @classmethod
     @abstractmethod
     def fit(cls, options: Options, scene: Scene) -> dict[str, Normaliser]:
-        """The preprocessing, fitted on the training scene."""
+        """The paper's preprocessing, fitted on the training scene."""
 
     @property
     @abstractmethod
@@ -65,6 +58,35 @@ class SceneTask(Task[Options]):
         """The furthest that a training patch reaches from its pixel, along either axis."""
         return self.patch // 2
 
+    def off_centre(self, scene: Scene, pixels: Pixels) -> np.ndarray:
+        """(n,): how far a pixel may lie from the place in its patch where a batch says that it is."""
+        return np.zeros(len(pixels.rows), int)
+
+    def source(self, scene: Scene) -> tuple[Raster, Normaliser]:
+        """The raster that the network's input is cut from, and what is still to be done to its values."""
+        normaliser = self.spec.normalisers[self.picture_input]
+        if self.spec.smoothing is None:
+            return scene.image, normaliser
+        unchanged = Normaliser.of(np.zeros(normaliser.channels), np.ones(normaliser.channels))
+        return SmoothedRaster(scene.image, normaliser, self.spec.smoothing), unchanged
+
+    def describe_values(self) -> str:
+        """How the input named `picture_input` is made from a pixel's bands, for an export's description."""
+        name, spec = self.picture_input, self.spec
+        product = "*" if spec.normalisers[name].scale.ndim == 1 else "@"
+        text = 'Leave out the bands in "dropped_bands", counted from 1. ' * bool(spec.dropped_bands)
+        text += (
+            f'A pixel of "{name}" is (values - mean) {product} scale with the normaliser "{name}", and 0 at'
+            " nodata."
+        )
+        if spec.smoothing:
+            text += (
+                f" Before patches are cut, each valid pixel of the scene is {spec.smoothing.steps} times"
+                " replaced by the weighted mean of itself, with weight 0.1, and its valid neighbours on four"
+                ' sides, with weight exp(-d * d). d is their distance under the "guide" of "smoothing".'
+            )
+        return text
+
     @abstractmethod
     def samples(self, scene: Scene, pixels: Pixels) -> Samples:
         """Patches cut from the scene as they are asked for."""
@@ -72,6 +94,12 @@ class SceneTask(Task[Options]):
     def stored_samples(self, scene: Scene, pixels: Pixels, fingerprints: dict[str, str]) -> Samples:
         """The training or validation patches. A task may serve them from prepared records."""
         return self.samples(scene, pixels)
+
+    def cutter(self, scene: Scene) -> PatchCutter:
+        """One for each scene, so that all its samples share one copy of it."""
+        if self._cutter is None or self._cutter[0] is not scene:
+            self._cutter = scene, PatchCutter(*self.source(scene), self.radius)
+        return self._cutter[1]
 
     @property
     @abstractmethod
@@ -93,25 +121,36 @@ class SceneTask(Task[Options]):
     def load(cls, config: Config) -> Problem:
         cls._check_pan(config.data.pan, "data.pan", config.model.network)
         scene, labels = open_labelled(config.data)
-        normalisers = cls.fit(config.model, scene)  # type: ignore[arg-type]
-        bands, precision = scene.image.bands, config.train.precision
-        task = cls(ModelSpec(config.model, labels.classes, bands, scene.ratio, normalisers, precision))
-        split = splits.split_pixels(
+        options = cls.suited(config.model, splits.is_dense(labels))  # type: ignore[arg-type]
+        normalisers = cls.fit(options, scene)
+        features, smoothing, views = config.features, None, None
+        refined = config.refine.head or config.refine.smoothing
+        if features.transform == "mnf" or features.smoothing or refined:
+            mnf = fit_mnf(scene.image)
+            guide = fit_guide(scene.image, mnf)
+            if features.transform == "mnf":
+                normalisers[cls.picture_input] = mnf.first(normalisers[cls.picture_input].channels)
+            if features.smoothing:
+                smoothing = Smoothing(guide, features.smoothing)
+            if refined:
+                pan = fit_standardiser(scene.pan) if scene.pan else None
+                views = Views(mnf.first(min(scene.image.bands, COMPONENTS)), guide, pan)
+        task = cls(
+            ModelSpec(
+                options,
+                labels.classes,
+                scene.image.bands,
+                scene.ratio,
+                normalisers,
+                config.train.precision,
+                scene.dropped_bands,
+                smoothing,
+            )
+        )
+        split = splits.split_scene(
             labels, config.split, patch=task.patch, radius=task.radius, seed=config.seed
         )
-        fingerprints = {f"data.{key}": fingerprint(files) for key, files in labels.paths.items()}
-        train, validation = (
-            task.stored_samples(scene, Pixels.at(labels, np.flatnonzero(split == part)), fingerprints)
-            for part in (splits.TRAIN, splits.VALIDATION)
-        )
-        return Problem(
-            task,
-            train,
-            validation,
-            fingerprints,
-            write_split=lambda workdir: maps.write_split(workdir / "split.tif", scene.grid, split),
-            test=partial(task._test, scene, labels, split, config.seed),
-        )
+        return LabelledScene(task, config, scene, labels, split, views).problem()
 
     @classmethod
     def _check_pan(cls, pan: str | None, key: str, network: str) -> None:
@@ -122,69 +161,9 @@ class SceneTask(Task[Options]):
 
     def predict(self, network: Any, devices: Devices, request: Request) -> None:
         self._check_pan(request.pan, "--pan", self.options.network)
-        scene = open_scene(request.image, request.pan, bands=self.spec.bands, ratio=self.spec.ratio)
-        self.write_map(network, devices, scene, request.out, request.probabilities, request.confidence)
-
-    def write_map(
-        self,
-        network: Any,
-        devices: Devices,
-        scene: Scene,
-        out: Path,
-        probabilities: Path | None = None,
-        confidence: Path | None = None,
-    ) -> None:
-        tiles = classify_scene(self, network, devices, scene)
-        if not devices.is_leader:
-            for _ in tiles:
-                pass
-            return
-        with maps.MapWriter(out, scene.grid, self.spec.classes, probabilities, confidence) as writer:
-            for tile in tiles:
-                writer.write(*tile)
-
-    def _test(
-        self,
-        scene: Scene,
-        labels: Labels,
-        split: np.ndarray,
-        seed: int,
-        network: Any,
-        devices: Devices,
-        workdir: Path,
-    ) -> tuple[dict[str, Any], Evidence] | None:
-        self.write_map(network, devices, scene, workdir / "map.tif")
-        if not devices.is_leader:
-            return None
-        maps.write_png(workdir / "map.tif", workdir / "map.png", labels.classes)
-        # Scoring the written file means that the accuracy is that of the map which the user gets.
-        predicted = maps.read_map(workdir / "map.tif", labels.classes)
-        tested = split == splits.TEST
-        metrics = score(labels.index[tested], predicted[tested], labels.classes)
-        metrics |= pixel_checks(
-            scene, labels, split, predicted, radius=self.radius, patch=self.patch, seed=seed
+        spec = self.spec
+        scene = open_scene(
+            request.image, request.pan, bands=spec.bands, ratio=spec.ratio, dropped_bands=spec.dropped_bands
         )
-        attention = self._attention(network, scene, labels, tested, seed)
-        return metrics, SceneEvidence(scene, labels, split, predicted, attention)
-
-    def _attention(
-        self, network: Any, scene: Scene, labels: Labels, tested: np.ndarray, seed: int
-    ) -> list[AttentionExample]:
-        """The attention maps at a test pixel of each of the commonest classes."""
-        rng = np.random.default_rng(seed)
-        counts = np.bincount(labels.index[tested], minlength=len(labels.classes))
-        commonest = [c for c in np.argsort(-counts, kind="stable")[:_ATTENTION_EXAMPLES] if counts[c]]
-        chosen = [rng.choice(np.flatnonzero(tested & (labels.index == c))) for c in commonest]
-        if not chosen:
-            return []
-        pixels = Pixels.at(labels, np.array(chosen))
-        batch = self.samples(scene, pixels).batch(np.arange(len(chosen)), None, False)
-        inputs, attention = inspect(self, network, batch)
-        return [
-            AttentionExample(
-                f"{labels.classes.names[pixels.labels[i]]}, row {pixels.rows[i]}, column {pixels.cols[i]}",
-                to_picture(inputs[self.picture_input][i]),
-                {name: values[i] for name, values in attention.items()},
-            )
-            for i in range(len(chosen))
-        ]
+        extras = request.probabilities, request.confidence
+        Mapper(self, network, devices).write(network, spec.refinement, scene, request.out, *extras)

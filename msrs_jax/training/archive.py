@@ -14,7 +14,7 @@ import orbax.checkpoint as ocp
 from etils import epath
 
 from msrs_jax.files.atomic import remove
-from msrs_jax.formats import FORMAT_VERSION, check_version
+from msrs_jax.formats import FORMAT_VERSION, RECIPE_VERSION, check_version
 from msrs_jax.training.mesh import Devices, named, to_host
 
 
@@ -71,7 +71,7 @@ def load(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         version = info["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise DamagedError("its description cannot be read") from error
-    check_version(version, path)
+    check_version(version, path, RECIPE_VERSION)
     try:
         names = ocp.PyTreeCheckpointHandler().metadata(epath.Path(path.absolute()) / "arrays").tree
         as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}

@@ -2,28 +2,33 @@
 
 import dataclasses
 import logging
+import math
 from pathlib import Path
 from typing import Any
 
+from msrs_jax.config.loading import flatten, with_stored
 from msrs_jax.config.schema import Config
 from msrs_jax.files.atomic import write_json
+from msrs_jax.files.maps import read_map
 from msrs_jax.formats import FORMAT_VERSION
+from msrs_jax.reporting.evidence import SceneEvidence
 from msrs_jax.reporting.metrics import summarise
 from msrs_jax.reporting.report import write_report, write_summary_report
-from msrs_jax.tasks.base import task_class
-from msrs_jax.training.folder import RunFolder, read_json
-from msrs_jax.training.loop import fit, total_steps
+from msrs_jax.tasks.base import ModelSpec, Problem, task_class
+from msrs_jax.training.folder import FINAL, RunFolder, clear_debris, read_json
+from msrs_jax.training.loop import Trained, fit, total_steps
 from msrs_jax.training.mesh import Devices
 from msrs_jax.training.store import save_model
 
 log = logging.getLogger(__name__)
+
+_REFIT_SHARE = 0.4  # a refit's steps, as a share of the run's
 
 
 def run_experiment(
     config: Config, folder: RunFolder, devices: Devices, profile: Path | None
 ) -> dict[str, Any]:
     """Brings the folder to a finished state, and returns its metrics."""
-    devices.check_batch(config.train.batch_size)
     _run(config, folder, devices, profile)
     return read_json(folder.path / "metrics.json")
 
@@ -36,10 +41,25 @@ def repeats(config: Config) -> list[Config]:
 def _run(config: Config, folder: RunFolder, devices: Devices, profile: Path | None) -> None:
     devices.on_leader(folder.lock)
     try:
-        devices.on_leader(lambda: folder.check_config(config))
+        config = _continued(config, folder, devices)
+        devices.check_batch(config.train.batch_size)
         (_run_once if config.runs == 1 else _run_repeats)(config, folder, devices, profile)
     finally:
         folder.unlock()
+
+
+def _continued(config: Config, folder: RunFolder, devices: Devices) -> Config:
+    """`config`, with the values that the folder's run began with where a shipped config has changed since."""
+    kept = devices.on_leader(lambda: folder.kept_values(config))
+    if kept:
+        now = flatten(config)
+        log.warning(
+            "%s began with other values than this config has now, and keeps its stored ones: %s."
+            " For the new values, choose another --workdir.",
+            folder.path,
+            ", ".join(f"{key}={value} (now {now[key]})" for key, value in kept.items()),
+        )
+    return with_stored(config, kept)
 
 
 def _begin(
@@ -66,19 +86,43 @@ def _run_once(config: Config, folder: RunFolder, devices: Devices, profile: Path
     ):
         return
     devices.on_leader(lambda: problem.write_split(folder.path))
-    network, training = fit(problem, config, devices, folder.path, profile)
-    save_model(folder.path, problem.task.spec, network, devices)
-    result = problem.test(network, devices, folder.path)
+    trained = fit(problem, config, devices, folder.path, profile)
+    spec, metrics, evidence = problem.test(trained.network, devices, folder.path)
+    save_model(folder.path, spec, trained.network, devices)
+    summaries = {"training": trained.summary}
+    if config.train.refit:
+        summaries["refit"] = _refit(problem, spec, trained, config, devices, folder.path / FINAL)
 
     def report() -> None:
-        assert result is not None
-        metrics, evidence = result
-        write_json(
-            folder.path / "metrics.json", {"format_version": FORMAT_VERSION, **metrics, "training": training}
-        )
-        write_report(folder.path, evidence)
+        assert metrics is not None and evidence is not None
+        write_json(folder.path / "metrics.json", {"format_version": FORMAT_VERSION, **metrics, **summaries})
+        shown = evidence
+        if config.train.refit and isinstance(shown, SceneEvidence):
+            shown = dataclasses.replace(shown, final=read_map(folder.path / FINAL / "map.tif", spec.classes))
+        write_report(folder.path, shown)
 
     devices.on_leader(report)
+
+
+def _refit(
+    problem: Problem, spec: ModelSpec, scored: Trained, config: Config, devices: Devices, final: Path
+) -> dict[str, Any]:
+    """Goes on from the scored network with every label, and stores the result in `final`."""
+    train, (samples, sizes) = config.train, problem.all_labels()
+    steps = math.ceil(_REFIT_SHARE * total_steps(train, len(problem.train.labels)))
+    warmup = min(train.warmup_steps, steps // 10)
+    train = dataclasses.replace(train, steps=steps, schedule="cosine", warmup_steps=warmup)
+    log.info("Learning from all labels for %d more steps, in %s.", steps, final)
+    devices.on_leader(lambda: clear_debris(final))
+    network, summary, _ = fit(
+        dataclasses.replace(problem, train=samples, class_sizes=sizes),
+        dataclasses.replace(config, train=train),
+        devices,
+        final,
+        start=scored,
+    )
+    save_model(final, problem.conclude(spec, network, devices, final), network, devices)
+    return summary
 
 
 def _run_repeats(config: Config, folder: RunFolder, devices: Devices, profile: Path | None) -> None:

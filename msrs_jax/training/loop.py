@@ -7,7 +7,7 @@ import signal
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -38,30 +38,56 @@ def total_steps(config: TrainConfig, samples: int) -> int:
     return config.steps or math.ceil(config.epochs * samples / config.batch_size)
 
 
+class Trained(NamedTuple):
+    network: Any  # at its best validation
+    summary: dict[str, Any]
+    step: Step  # compiled, so that a refit need not compile it again
+
+
 def fit(
-    problem: Problem, config: Config, devices: Devices, workdir: Path, profile: Path | None = None
-) -> tuple[Any, dict[str, Any]]:
-    """Trains, or resumes from `workdir`. Returns the network at its best validation, and a summary."""
-    loop = _Loop(problem, config, devices, workdir)
+    problem: Problem,
+    config: Config,
+    devices: Devices,
+    workdir: Path,
+    profile: Path | None = None,
+    *,
+    start: Trained | None = None,
+) -> Trained:
+    """Trains, or resumes from `workdir`.
+
+    `start` is a run to refit, with another length and schedule and no validation. It is left as it is.
+    """
+    loop = _Loop(problem, config, devices, workdir, start)
     loop.run(profile)
     network = loop.network
     nnx.update(network, to_host(loop.state.weights) if loop.record.best_step is None else loop.best)
     parameters = sum(leaf.size for leaf in jax.tree.leaves(loop.state.params))
-    return network, loop.record.summary(config.train.batch_size) | {"parameters": parameters}
+    return Trained(
+        network, loop.record.summary(config.train.batch_size) | {"parameters": parameters}, loop.step
+    )
 
 
 class _Loop:
-    def __init__(self, problem: Problem, config: Config, devices: Devices, workdir: Path) -> None:
+    def __init__(
+        self, problem: Problem, config: Config, devices: Devices, workdir: Path, start: Trained | None
+    ) -> None:
         self.problem, self.config, self.seed, self.devices = problem, config.train, config.seed, devices
         self.total = total_steps(config.train, len(problem.train.labels))
         self.history_path = workdir / "history.jsonl"
         self.checkpoints = Checkpoints(workdir, devices)
 
         task, resuming = problem.task, self.checkpoints.newest() is not None
-        self.network = task.build() if resuming else task.initial_network(config.seed)
-        self.step = Step(task, self.network, config.train, devices)
+        self.validates = start is None and len(problem.validation.labels) > 0
+        if start is not None:
+            self.network, self.step = nnx.clone(start.network), start.step
+        else:
+            self.network = task.build() if resuming else task.initial_network(config.seed)
+            self.step = Step(task, self.network, config.train, devices)
         self.forward = Forward(task, self.network, devices, config.train.batch_size)
-        tree, self.record = {"state": self.step.initial_state(), "best": nnx.state(self.network)}, Record()
+        tree, self.record = (
+            {"state": self.step.initial_state(self.network), "best": nnx.state(self.network)},
+            Record(),
+        )
         if restored := self.checkpoints.restore(tree):
             tree, self.record = restored[0], Record.from_json(restored[1]["record"])
             log.info("Resuming at step %d of %d.", self.record.step, self.total)
@@ -72,7 +98,13 @@ class _Loop:
         record, size = self.record, self.config.batch_size
         steps, share = range(record.step, self.total), self.devices.share(size)
         source = training_batches(
-            self.problem.train, size, share, steps, seed=self.seed, augment=self.config.augment
+            self.problem.train,
+            size,
+            share,
+            steps,
+            seed=self.seed,
+            augment=self.config.augment,
+            odds=self._odds(),
         )
         with (
             contextlib.closing(source),
@@ -100,6 +132,13 @@ class _Loop:
                         f"Stopped and saved at step {record.step} of {self.total}. The same command resumes."
                     )
                     raise Stopped(message, signals[0] if signals else signal.SIGTERM)
+
+    def _odds(self) -> np.ndarray | None:
+        """How often each class comes in training, under train.balance."""
+        if self.config.balance is None:
+            return None
+        sizes = self.problem.class_sizes or np.bincount(self.problem.train.labels)
+        return np.asarray(sizes, float) ** (1 - self.config.balance)
 
     def _train(
         self, batches: Iterator[Any], most: int, timed: bool, signals: list[int], progress: Progress
@@ -148,7 +187,7 @@ class _Loop:
         return float(loss), bool(votes > 0)
 
     def _validates_at(self, step: int) -> bool:
-        if len(self.problem.validation.labels) == 0:
+        if not self.validates:
             return False
         if every := self.config.validate_every:
             return step == self.total or step % every == 0

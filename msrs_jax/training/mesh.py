@@ -89,6 +89,19 @@ class Devices:
             raise UserError(outcome["error"])
         return outcome["result"]
 
+    def from_leader(self, info: Any, arrays: dict[str, np.ndarray]) -> tuple[Any, dict[str, np.ndarray]]:
+        """The leader's JSON value and float32 arrays, of any size, on every host."""
+        if jax.process_count() == 1:
+            return info, arrays
+        text = np.frombuffer(json.dumps(info).encode(), np.uint8)
+        size, shapes = self.on_leader(lambda: (len(text), {name: x.shape for name, x in arrays.items()}))
+        blank = (
+            np.zeros(size, np.uint8),
+            {name: np.zeros(shape, np.float32) for name, shape in shapes.items()},
+        )
+        text, arrays = multihost_utils.broadcast_one_to_all((text, arrays) if self.is_leader else blank)
+        return json.loads(text.astype(np.uint8).tobytes()), arrays
+
     def spread(
         self, function: Callable[..., Any], in_specs: Any, out_specs: Any = WHOLE
     ) -> Callable[..., Any]:

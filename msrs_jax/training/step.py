@@ -41,12 +41,11 @@ class Step:
         share = devices.share(devices.count)
         self._votes = [devices.shard(np.full(share.stop - share.start, vote, np.float32)) for vote in (0, 1)]
 
-    def initial_state(self) -> TrainState:
-        """The network's weights, with an optimiser that has seen nothing."""
-        shapes = jax.eval_shape(self._optimiser.init, self._params)
-        return TrainState(
-            self._params, self._stats, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-        )
+    def initial_state(self, network: Any = None) -> TrainState:
+        """The weights of the step's network, or of one like it, with an optimiser that has seen nothing."""
+        params, stats = (self._params, self._stats) if network is None else nnx.state(network, nnx.Param, ...)
+        shapes = jax.eval_shape(self._optimiser.init, params)
+        return TrainState(params, stats, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
 
     def arguments(
         self, batch: Inputs, *, seed: int, step: int, rate: float, stop: bool = False

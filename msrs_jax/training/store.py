@@ -1,4 +1,4 @@
-"""A run's `model/`: the chosen weights, with the normalisation, PCA and class table that they need."""
+"""A run's `model/`: the chosen weights, with their preprocessing, refinement and class table."""
 
 import dataclasses
 from pathlib import Path
@@ -8,12 +8,17 @@ from flax import nnx
 
 from msrs_jax.config.loading import options_from_json
 from msrs_jax.data.normalise import Normaliser
+from msrs_jax.data.smoothing import Smoothing
 from msrs_jax.errors import UserError
 from msrs_jax.files.classes import ClassTable
+from msrs_jax.formats import RECIPE_VERSION
+from msrs_jax.refining.refinement import Refinement
 from msrs_jax.tasks.base import ModelSpec, Task, task_class
 from msrs_jax.training import archive
 from msrs_jax.training.folder import model_path
-from msrs_jax.training.mesh import Devices
+from msrs_jax.training.mesh import Devices, named
+
+_REFINEMENT = "refinement."  # what the names of its arrays begin with
 
 
 def describe_model(spec: ModelSpec) -> dict[str, Any]:
@@ -25,11 +30,19 @@ def describe_model(spec: ModelSpec) -> dict[str, Any]:
         "precision": spec.precision,
         "classes": spec.classes.to_json(),
         "normalisers": {name: normaliser.to_json() for name, normaliser in spec.normalisers.items()},
+        **({"dropped_bands": list(spec.dropped_bands)} if spec.dropped_bands else {}),
+        **({"smoothing": spec.smoothing.to_json()} if spec.smoothing else {}),
     }
 
 
 def save_model(workdir: Path, spec: ModelSpec, network: Any, devices: Devices) -> None:
-    archive.save(workdir / "model", nnx.state(network), describe_model(spec), devices)
+    arrays, info = named(nnx.state(network)), describe_model(spec)
+    if spec.refinement:
+        arrays |= {_REFINEMENT + name: array for name, array in spec.refinement.arrays().items()}
+        info["refinement"] = spec.refinement.to_json()
+    if spec.dropped_bands or spec.smoothing or spec.refinement:
+        info["format_version"] = RECIPE_VERSION
+    archive.save(workdir / "model", arrays, info, devices)
 
 
 def load_model(run: str | Path) -> tuple[Task[Any], Any]:
@@ -37,6 +50,9 @@ def load_model(run: str | Path) -> tuple[Task[Any], Any]:
     path = model_path(Path(run))
     try:
         arrays, info = archive.load(path)
+        own = {
+            name.removeprefix(_REFINEMENT): x for name, x in arrays.items() if name.startswith(_REFINEMENT)
+        }
         spec = ModelSpec(
             options_from_json(info["network"], info["options"]),
             ClassTable.from_json(info["classes"]),
@@ -44,6 +60,9 @@ def load_model(run: str | Path) -> tuple[Task[Any], Any]:
             info["ratio"],
             {name: Normaliser.of(**stored) for name, stored in info["normalisers"].items()},
             info["precision"],
+            tuple(info.get("dropped_bands", ())),
+            Smoothing.from_json(info["smoothing"]) if "smoothing" in info else None,
+            Refinement.from_stored(info["refinement"], own) if "refinement" in info else None,
         )
         task = task_class(spec.options)(spec)
         network = task.build()

@@ -27,7 +27,6 @@ from msrs_jax.training.step import Step
 from msrs_jax.training.store import load_model
 from tests import tiny
 
-
 # The device count changes rounding, which sooner or later swaps two all but equal values in a max pool. The
 # gradient then takes another path, and the gap between the runs nearly doubles with every step after it. In
 # four steps that stays within rounding's tolerance, while a wrong exchange between devices shows at once.
@@ -64,12 +63,15 @@ def assert_same_predictions(run, workdir):
         ours, theirs = (rows(folder / "predictions.csv") for folder in (workdir, run.workdir))
         assert [row["class"] for row in ours] == [row["class"] for row in theirs]
     else:
-        assert (read(workdir / "map.tif")[0] == read(run.workdir / "map.tif")[0]).mean() > 0.99
+        for name in ("map.tif", "final/map.tif"):
+            assert (read(workdir / name)[0] == read(run.workdir / name)[0]).mean() > 0.99
 
 
 def test_the_run_folder_is_whole(run):
     files = {"config.json", "checkpoints", "model", "history.jsonl", "metrics.json", "report.html"}
-    files |= {"split.csv", "gradcam"} if run.network == "msa_net" else {"split.tif", "map.tif", "map.png"}
+    files |= (
+        {"split.csv", "gradcam"} if run.network == "msa_net" else {"split.tif", "map.tif", "map.png", "final"}
+    )
     assert {path.name for path in run.workdir.iterdir()} >= files
     assert not list(run.workdir.glob(".*partial*"))
     stored = json.loads((run.workdir / "config.json").read_text())

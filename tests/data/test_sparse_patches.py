@@ -37,7 +37,7 @@ def test_no_validation_or_test_label_reaches_the_loss(tmp_path, monkeypatch):
     """Every pixel is labelled, so each patch is full of such labels. Changing them all changes no batch."""
     rng = np.random.default_rng(0)
     split = rng.choice([splits.TRAIN, splits.VALIDATION, splits.TEST], (12, 14)).astype(np.uint8)
-    monkeypatch.setattr(splits, "split_pixels", lambda *_, **__: split)
+    monkeypatch.setattr(splits, "split_scene", lambda *_, **__: splits.Split(split, "random"))
     np.save(tmp_path / "image.npy", COORDINATES)
     labels = rng.integers(1, 4, split.shape, np.uint8)
 

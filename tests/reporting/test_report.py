@@ -178,3 +178,10 @@ def test_importing_is_light():
     heavy = "{'jax', 'sklearn', 'jinja2', 'matplotlib'}"
     code = f"import sys; from msrs_jax.reporting import baselines, report; print({heavy} & {{*sys.modules}})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_eight_bit_bands_of_a_satellite_are_stretched_one_by_one():
+    ramp = np.tile(np.arange(20, dtype=np.uint8), (5, 1))
+    hazy = ArrayRaster(np.stack([ramp + 200, ramp + 20, ramp, ramp], -1))
+    picture = pictures._overview(hazy, 1)
+    assert (picture[:, 0] == 0).all() and (picture[:, -1] == 255).all()
