@@ -3,21 +3,28 @@
 msrs train --config feedback_fcn --config.data.image=IMAGE --config.data.labels=LABELS
 """
 
-from msrs_jax.config import Config, FeedbackFcnOptions, SplitConfig, TrainConfig
+from msrs_jax.config import Config, FeaturesConfig, FeedbackFcnOptions, RefineConfig, SplitConfig, TrainConfig
 
 
 def get_config() -> Config:
     return Config(
-        model=FeedbackFcnOptions(),
-        split=SplitConfig(train=490, val=210),
+        model=FeedbackFcnOptions(patch=24, dilation=None),
+        split=SplitConfig(kind="auto", train=2000, val=200),
+        features=FeaturesConfig(transform="mnf"),
         train=TrainConfig(
-            steps=3000,
+            steps=1500,
             batch_size=32,
-            learning_rate=1e-3,
+            learning_rate=1.5e-3,
             schedule="cosine",
-            warmup_steps=100,
+            warmup_steps=30,
             clip_norm=5.0,
+            label_smoothing=0.1,
             augment=True,
-            validate_every=300,
+            swap_context=None,
+            balance=0.5,
+            refit=True,
+            validate_every=1500,
+            checkpoint_every=500,
         ),
+        refine=RefineConfig(head=True, smoothing=True),
     )

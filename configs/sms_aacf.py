@@ -3,20 +3,28 @@
 python -m msrs_jax.train --config sms_aacf --config.data.image=cube.tif --config.data.labels=labels.tif
 """
 
-from msrs_jax.config import Config, SmsAacfOptions, SplitConfig, TrainConfig
+from msrs_jax.config import Config, FeaturesConfig, RefineConfig, SmsAacfOptions, SplitConfig, TrainConfig
 
 
 def get_config() -> Config:
     return Config(
-        model=SmsAacfOptions(large_patch=11, small_patch=7, dropout=0.2),
-        split=SplitConfig(train=0.1, val=0.02),
+        model=SmsAacfOptions(components=32, large_patch=11, small_patch=7, subpixel="none", dropout=0.2),
+        split=SplitConfig(kind="auto", train=2000, val=200),
+        features=FeaturesConfig(transform="mnf", smoothing=16),
         train=TrainConfig(
-            steps=1000,
+            steps=600,
             batch_size=32,
-            learning_rate=1e-3,
+            learning_rate=2e-3,
             schedule="cosine",
-            warmup_steps=16,
+            warmup_steps=30,
+            clip_norm=5.0,
+            label_smoothing=0.1,
             augment=True,
-            validate_every=100,
+            swap_context=None,
+            balance=0.5,
+            refit=True,
+            validate_every=600,
+            checkpoint_every=200,
         ),
+        refine=RefineConfig(head=True, smoothing=True),
     )

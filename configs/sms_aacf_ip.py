@@ -3,23 +3,36 @@
 python -m msrs_jax.train --config sms_aacf_ip
 """
 
-from msrs_jax.config import Config, DataConfig, SmsAacfOptions, SplitConfig, TrainConfig
+from msrs_jax.config import (
+    Config,
+    DataConfig,
+    FeaturesConfig,
+    RefineConfig,
+    SmsAacfOptions,
+    SplitConfig,
+    TrainConfig,
+)
 
 
 def get_config() -> Config:
     return Config(
-        model=SmsAacfOptions(large_patch=11, small_patch=7, dropout=0.3),
+        model=SmsAacfOptions(components=32, large_patch=11, small_patch=7, subpixel="none", dropout=0.2),
         data=DataConfig(name="indian_pines"),
         split=SplitConfig(train=0.1, val=0.02),
+        features=FeaturesConfig(transform="mnf", smoothing=16),
         train=TrainConfig(
-            epochs=14,
-            batch_size=16,
-            learning_rate=1e-3,
+            epochs=18,
+            batch_size=32,
+            learning_rate=2e-3,
             schedule="cosine",
-            warmup_steps=32,
+            warmup_steps=30,
+            clip_norm=5.0,
             label_smoothing=0.1,
             augment=True,
-            validate_every=180,
-            checkpoint_every=300,
+            swap_context=None,
+            balance=0.5,
+            validate_every=600,
+            checkpoint_every=200,
         ),
+        refine=RefineConfig(head=True, smoothing=True),
     )
