@@ -12,7 +12,7 @@ def get_config() -> Config:
         split=SplitConfig(kind="auto", train=2000, val=200),
         features=FeaturesConfig(transform="mnf"),
         train=TrainConfig(
-            steps=1500,
+            steps=1200,
             batch_size=32,
             learning_rate=1.5e-3,
             schedule="cosine",
@@ -23,8 +23,8 @@ def get_config() -> Config:
             swap_context=None,
             balance=0.5,
             refit=True,
-            validate_every=1500,
-            checkpoint_every=500,
+            validate_every=1200,
+            checkpoint_every=400,
         ),
         refine=RefineConfig(head=True, smoothing=True),
     )

@@ -21,7 +21,7 @@ def get_config() -> Config:
         split=SplitConfig(train=0.1, val=0.02),
         features=FeaturesConfig(transform="mnf", smoothing=16),
         train=TrainConfig(
-            epochs=18,
+            epochs=12,
             batch_size=32,
             learning_rate=2e-3,
             schedule="cosine",

@@ -86,7 +86,7 @@ class TrainConfig:
     plateau_factor: float = 0.1
     label_smoothing: float = 0.0
     augment: bool = False
-    swap_context: float | None = 0.0  # None leaves it to the split's kind
+    swap_context: float | None = 0.0  # None leaves it to the labels and the split
     swap_keep: int = 2
     balance: float | None = None
     refit: bool = False

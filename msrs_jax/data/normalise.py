@@ -13,6 +13,7 @@ from msrs_jax.files.raster import Raster
 
 log = logging.getLogger(__name__)
 
+CUBE_BANDS = 20  # an image with more is hyperspectral
 _STRIP_VALUES = 1 << 22
 _NEGLIGIBLE = 1e-10  # a component with less of the top variance than this is rounding noise
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from msrs_jax.data.normalise import Normaliser, neighbour_steps
+from msrs_jax.data.normalise import CUBE_BANDS, Normaliser, fit_standardiser, neighbour_steps
 from msrs_jax.files.grid import Window
 from msrs_jax.files.raster import Pixels, Raster
 
@@ -35,8 +35,12 @@ class Smoothing:
 
 
 def fit_guide(image: Raster, mnf: Normaliser) -> Normaliser:
-    """The leading components of `mnf`, scaled as `Smoothing.guide` is."""
-    leading = mnf.scale[:, :_GUIDE_COMPONENTS]
+    """Standardised bands, or a cube's leading components of `mnf`, scaled as `Smoothing.guide` is.
+
+    With few bands, MNF would magnify the noise until a road's edge looked like any other step.
+    """
+    few = image.bands <= CUBE_BANDS
+    leading = np.diag(fit_standardiser(image).scale) if few else mnf.scale[:, :_GUIDE_COMPONENTS]
     stride = 1 + 2 * image.grid.rows * image.grid.cols // _SAMPLED_PAIRS
     distances = np.concatenate(
         [np.square(steps[::stride] @ leading).sum(1) for steps in neighbour_steps(image)]

@@ -15,7 +15,7 @@ from msrs_jax.files.labels import Labels
 from msrs_jax.files.scene import Scene
 from msrs_jax.refining.head import Head, fit_head
 from msrs_jax.refining.refinement import Refinement, Settings, blend, head_logits, smooth, tile_side
-from msrs_jax.refining.views import Views
+from msrs_jax.refining.views import GAMMAS, Views
 
 HEAD_SHARES = (0.5, 0.75)
 SMOOTHING_STEPS = (0, 4, 16, 48)
@@ -108,6 +108,7 @@ class Refiner:
             importance,
             scene_sample=features[len(places) :],
             members=self.views.members(view),
+            gamma=GAMMAS[view],
             classes=classes,
             rng=rng,
         )

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 CENTRES = 512
-_WIDTH = 0.4  # the kernel is exp(-_WIDTH * mean squared difference of standardised features)
 _RIDGE = 1e-4  # for each sample
 _SHARPNESS = 8.0  # from fitted class indicators to logits
 _CHUNK = 1024  # pixels whose kernel values stay in the cache
@@ -39,10 +38,14 @@ def fit_head(
     *,
     scene_sample: np.ndarray,
     members: Sequence[slice],
+    gamma: float,
     classes: int,
     rng: np.random.Generator,
 ) -> Head:
-    """Fits (n, features) to (n,) labels of some `importance`. `scene_sample` sets the features' scales."""
+    """Fits (n, features) to (n,) labels of some `importance`.
+
+    The kernel is exp(-gamma * mean squared difference), of features standardised by `scene_sample`.
+    """
     mean, deviation = scene_sample.mean(0), scene_sample.std(0)
     importance = importance / importance.sum()
     bias = np.bincount(labels, importance, classes)
@@ -51,9 +54,7 @@ def fit_head(
     for member in members:
         seen = np.zeros(len(mean), bool)
         seen[member] = deviation[member] > 1e-6
-        scale = (np.sqrt(_WIDTH / max(1, seen.sum())) * seen / np.where(seen, deviation, 1)).astype(
-            np.float32
-        )
+        scale = (np.sqrt(gamma / max(1, seen.sum())) * seen / np.where(seen, deviation, 1)).astype(np.float32)
         scaled = (features - mean) * scale
         centres = scaled[
             rng.choice(len(scaled), min(CENTRES, len(scaled)), replace=False, p=odds / odds.sum())

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msrs_jax.data.normalise import fit_mnf, fit_standardiser
+from msrs_jax.data.normalise import CUBE_BANDS, fit_mnf, fit_standardiser
 from msrs_jax.data.pixels import gather
 from msrs_jax.data.roles import TEST, TRAIN, VALIDATION
 from msrs_jax.data.splits import within
@@ -20,7 +20,7 @@ from msrs_jax.reporting.metrics import baseline_scores
 MAJORITY_SIDES = (5, 3, 7, 1)  # in order of preference; 1 is no filter
 # The most pixels that it learns from, and that it classifies in order to filter those of each role.
 LIMITS = {TRAIN: 3000, VALIDATION: 8000, TEST: 30_000}
-_CUBE_BANDS, _COMPONENTS = 20, 20  # with more bands than the first, it takes so many MNF components
+_COMPONENTS = 20  # of MNF, in place of a cube's bands
 _REACH = max(MAJORITY_SIDES) // 2
 _CELL, _TILE = 16, 256
 
@@ -40,7 +40,7 @@ def rival_scores(
     "map_oa" is the OA of the run's own map, `predicted`, on the same pixels.
     """
     rng, index, truth = np.random.default_rng(seed), labels.index, labels.index.ravel()
-    cube = scene.image.bands > _CUBE_BANDS
+    cube = scene.image.bands > CUBE_BANDS
     bands = fit_mnf(scene.image).first(_COMPONENTS) if cube else fit_standardiser(scene.image)
     views = Views(bands, pan=fit_standardiser(scene.pan) if scene.pan else None)
 

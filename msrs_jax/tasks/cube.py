@@ -16,6 +16,7 @@ from msrs_jax.files.scene import Scene
 from msrs_jax.inference.sms_aacf import largest_tile, tile_logits
 from msrs_jax.models.blocks import Inputs
 from msrs_jax.refining.refinement import Settings
+from msrs_jax.tasks.labelled_scene import Recipe
 from msrs_jax.tasks.scene import SceneTask
 
 
@@ -34,7 +35,11 @@ class CentredPatches:
 
 class CubeTask(SceneTask[SmsAacfOptions]):
     head_views = ("pixel", "window", "region")
-    usual_refinement = Settings("region", 0.75, 32)
+    recipes = {
+        "sparse": Recipe(1.0, Settings("region", 0.75, 32)),
+        "dense": Recipe(1.0, Settings("region", 0.75, 32)),
+        "random": Recipe(0.0, Settings("region", 0.75, 4)),
+    }
 
     @classmethod
     def fit(cls, options: SmsAacfOptions, scene: Scene) -> dict[str, Normaliser]:

@@ -20,6 +20,8 @@ from msrs_jax.files.scene import Scene
 from msrs_jax.inference.feedback_fcn import dense_logits
 from msrs_jax.models.blocks import Inputs
 from msrs_jax.models.feedback_fcn import reach
+from msrs_jax.refining.refinement import Settings
+from msrs_jax.tasks.labelled_scene import Recipe
 from msrs_jax.tasks.scene import SceneTask
 
 log = logging.getLogger(__name__)
@@ -29,7 +31,11 @@ _TILE_VALUES = 512**2 * 32  # pixels times channels
 
 
 class DenseTask(SceneTask[FeedbackFcnOptions]):
-    swapped_shares = {"random": 0.0, "blocks": 0.0, "groups": 1.0}
+    recipes = {
+        "sparse": Recipe(1.0, Settings("pixel", 0.75, 32)),
+        "dense": Recipe(0.0, Settings("window", 0.5, 16)),
+        "random": Recipe(0.0, Settings("window", 0.5, 4)),
+    }
 
     @classmethod
     def suited(cls, options: FeedbackFcnOptions, dense: bool) -> FeedbackFcnOptions:

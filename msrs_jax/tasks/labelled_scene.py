@@ -4,7 +4,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,14 @@ from msrs_jax.data.context import SwappedContext
 from msrs_jax.data.pixels import Pixels, anywhere, at_most
 from msrs_jax.data.roles import TEST, TRAIN, VALIDATION, class_sizes
 from msrs_jax.data.samples import Samples
-from msrs_jax.data.splits import Split
+from msrs_jax.data.splits import Split, is_dense
 from msrs_jax.files import maps
 from msrs_jax.files.geotiff import Scratch
 from msrs_jax.files.labels import Labels
 from msrs_jax.files.scene import Scene, fingerprint
 from msrs_jax.inference import mapping
 from msrs_jax.refining.choosing import Refiner, candidates_for
-from msrs_jax.refining.refinement import Refinement
+from msrs_jax.refining.refinement import Refinement, Settings
 from msrs_jax.refining.views import Views
 from msrs_jax.reporting.baselines import pixel_checks
 from msrs_jax.reporting.evidence import AttentionExample, SceneEvidence, to_picture
@@ -36,9 +36,13 @@ if TYPE_CHECKING:
     from msrs_jax.tasks.scene import SceneTask
 
 _ATTENTION_EXAMPLES = 4
-_RANDOM_SMOOTHING = 4  # steps
 _DONORS = 512  # patches that swapped context is taken from
 _REFIT_PIXELS = 2000  # the most of a class that a refit draws, unless split.train counts more
+
+
+class Recipe(NamedTuple):
+    swapped_share: float  # of the training samples, where train.swap_context is none
+    usual: Settings  # the refinement that holds unless validation finds a clearly better one
 
 
 @dataclass
@@ -78,12 +82,11 @@ class LabelledScene:
         """What validation and test pixels are resampled by."""
         return groups.label_groups(self.labels)
 
-    @property
-    def _ground(self) -> str:
-        """The kind of split whose recipe applies. A fixed test set is new ground, whatever the kind."""
-        if self.labels.fixed_test is not None and self.split.kind == "random":
-            return "groups"
-        return self.split.kind
+    @cached_property
+    def _recipe(self) -> Recipe:
+        if self.split.kind == "random" and self.labels.fixed_test is None:
+            return self.task.recipes["random"]
+        return self.task.recipes["dense" if is_dense(self.labels) else "sparse"]
 
     def _sizes(self, chosen: np.ndarray) -> list[int]:
         return class_sizes(self.labels.index[chosen], len(self.labels.classes))
@@ -100,7 +103,7 @@ class LabelledScene:
         pixels, share = self._drawn(chosen, limit), train.swap_context
         samples = task.stored_samples(scene, pixels, self._fingerprints)
         if share is None:
-            share = task.swapped_shares[self._ground]
+            share = self._recipe.swapped_share
         if not share:
             return samples
         elsewhere = anywhere(scene.image, _DONORS, np.random.default_rng(self.config.seed))
@@ -145,12 +148,7 @@ class LabelledScene:
     def _choose(self, views: Views, bare: Scratch, learnt: np.ndarray) -> Refinement:
         roles = self.split.roles
         refiner = Refiner(self.scene, self.labels, views, self._sizes(roles != TEST), self.config.seed)
-        usual = self.task.usual_refinement
-        if (
-            self._ground == "random"
-        ):  # the network has seen every field, so there is little left to smooth out
-            usual = replace(usual, smoothing=min(usual.smoothing, _RANDOM_SMOOTHING))
-        candidates = candidates_for(self.config.refine, usual, self.task.head_views)
+        candidates = candidates_for(self.config.refine, self._recipe.usual, self.task.head_views)
         settings = refiner.choose(candidates, bare, roles == TRAIN, roles == VALIDATION, self._groups)
         return refiner.fitted(settings, learnt)
 

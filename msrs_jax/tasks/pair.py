@@ -20,6 +20,7 @@ from msrs_jax.files.scene import Scene
 from msrs_jax.inference import agcnet
 from msrs_jax.models.blocks import Inputs
 from msrs_jax.refining.refinement import Settings
+from msrs_jax.tasks.labelled_scene import Recipe
 from msrs_jax.tasks.scene import SceneTask
 
 # Patches that go through the network at a time: a CPU wants them in its cache, an accelerator wants many.
@@ -31,8 +32,11 @@ _CENTRED = {"agcnet": agcnet.classify_centred}
 class PairTask(SceneTask[PairOptions]):
     needs_pan = True
     picture_input = "ms"
-    swapped_shares = {"random": 0.0, "blocks": 0.0, "groups": 0.5}
-    usual_refinement = Settings("window", 0.5, 4)
+    recipes = {
+        "sparse": Recipe(0.5, Settings("window", 0.5, 4)),
+        "dense": Recipe(0.0, Settings("window", 0.5, 4)),
+        "random": Recipe(0.0, Settings("window", 0.5, 4)),
+    }
 
     @classmethod
     def fit(cls, options: PairOptions, scene: Scene) -> dict[str, Normaliser]:

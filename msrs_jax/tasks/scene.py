@@ -20,21 +20,19 @@ from msrs_jax.files.raster import Raster
 from msrs_jax.files.scene import Scene, open_labelled, open_scene
 from msrs_jax.inference.mapping import Mapper
 from msrs_jax.models.blocks import Inputs
-from msrs_jax.refining.refinement import Settings
 from msrs_jax.refining.views import COMPONENTS, Views
 from msrs_jax.tasks.base import ModelSpec, Options, Problem, Request, Task
-from msrs_jax.tasks.labelled_scene import LabelledScene
+from msrs_jax.tasks.labelled_scene import LabelledScene, Recipe
 from msrs_jax.training.mesh import Devices
 
 
 class SceneTask(Task[Options]):
     needs_pan = False
     picture_input = "image"  # the input made from the scene's bands, which the report shows too
-    # The recipe for this kind of input: the share of samples that get swapped context under each kind of
-    # split, the views that a head may take, and the refinement that holds unless validation finds a better.
-    swapped_shares: ClassVar[dict[str, float]] = {"random": 0.0, "blocks": 1.0, "groups": 1.0}
+    recipes: ClassVar[
+        dict[str, Recipe]
+    ]  # for "sparse" and "dense" labels on new ground, and a "random" split
     head_views: ClassVar[tuple[str, ...]] = ("pixel", "window")
-    usual_refinement: ClassVar[Settings] = Settings("pixel", 0.5, 16)
 
     _cutter: tuple[Scene, PatchCutter] | None = None
 

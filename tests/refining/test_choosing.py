@@ -21,9 +21,11 @@ def test_with_every_sample_a_centre_the_head_is_kernel_ridge_regression():
     rng = np.random.default_rng(0)
     x, others = rng.normal(3, 2, (2, 60, 21)).astype(np.float32)
     labels = x[:, :3].argmax(1)
-    fitted = head.fit_head(x, labels, np.ones(60), scene_sample=x, members=[slice(20)], classes=3, rng=rng)
+    fitted = head.fit_head(
+        x, labels, np.ones(60), scene_sample=x, members=[slice(20)], gamma=0.4, classes=3, rng=rng
+    )
     targets = np.eye(3)[labels]
-    plain = KernelRidge(alpha=60 * head._RIDGE, kernel="rbf", gamma=head._WIDTH / 20)
+    plain = KernelRidge(alpha=60 * head._RIDGE, kernel="rbf", gamma=0.4 / 20)
     plain.fit((x / x.std(0))[:, :20], targets - targets.mean(0))
     expected = plain.predict((others / x.std(0))[:, :20]) + targets.mean(0)
     np.testing.assert_allclose(fitted(others) / head._SHARPNESS, expected, atol=5e-3)

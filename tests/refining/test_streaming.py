@@ -83,7 +83,7 @@ def test_refined_tiles_have_no_seams(view, ratio, tmp_path):
     if view:
         features = views.read(scene, scene.grid.window, view)
         x = features[valid][::40]
-        options = {"scene_sample": x, "members": views.members(view), "classes": 3, "rng": rng}
+        options = {"scene_sample": x, "members": views.members(view), "gamma": 0.4, "classes": 3, "rng": rng}
         head = fit_head(x, np.digitize(x[:, 0], [-0.5, 0.5]), np.ones(len(x)), **options)
         logits = head(features.reshape(70 * 120, -1)).reshape(bare.shape)
         expected = softmax(0.25 * np.log(bare + 1e-30) + 0.75 * logits, -1)
