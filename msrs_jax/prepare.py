@@ -18,8 +18,13 @@ def prepare(config: Config) -> list[dict[str, int]]:
     from msrs_jax.tasks.base import task_class
     from msrs_jax.training.experiment import repeats
 
-    problems = (task_class(config.model).load(repeat) for repeat in repeats(config))
-    return [{"train": len(p.train.labels), "validation": len(p.validation.labels)} for p in problems]
+    counts = []
+    for repeat in repeats(config):
+        problem = task_class(config.model).load(repeat)
+        if config.train.refit:
+            problem.all_labels()
+        counts.append({"train": len(problem.train.labels), "validation": len(problem.validation.labels)})
+    return counts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -63,7 +63,7 @@ def override(config: Config, overrides: Mapping[str, Any]) -> Config:
             raise UserError(
                 f"{key} is not a config key of {config.model.network}.{_suggest(key, list(known))}"
             )
-    origin = dataclasses.replace(config.origin, given=config.origin.given | set(overrides))
+    origin = dataclasses.replace(config.origin, given=tuple(sorted({*config.origin.given, *overrides})))
     config = dataclasses.replace(_rebuild(config, known | dict(overrides), ""), origin=origin)
     if origin.shipped and config.data.test_labels and "train.refit" not in chosen_keys(config):
         config = dataclasses.replace(config, train=dataclasses.replace(config.train, refit=False))
@@ -82,7 +82,7 @@ def chosen_keys(config: Config) -> set[str]:
     changed = {key for key, value in flatten(config).items() if key not in shipped or shipped[key] != value}
     if config.origin.shipped and config.data.test_labels and not config.train.refit:
         changed.discard("train.refit")  # `override` turned it off
-    return changed | config.origin.given
+    return changed | set(config.origin.given)
 
 
 def _rebuild(section: Any, values: Mapping[str, Any], prefix: str) -> Any:

@@ -114,7 +114,7 @@ class Origin:
 
     shipped: str | None = None  # the name of the shipped config that it began as
     values: Mapping[str, Any] = field(default_factory=dict)  # that config's own, by dotted key
-    given: frozenset[str] = frozenset()  # the keys that have been overridden since
+    given: tuple[str, ...] = ()  # the keys that have been overridden since
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,7 @@
 """Which labelled pixels or chips train, validate and test. docs/splits.md gives the rules."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +14,7 @@ from msrs_jax.data.roles import (
     TRAIN,
     UNUSED,
     VALIDATION,
+    Quota,
     announce,
     class_sizes,
     draw,
@@ -28,7 +29,7 @@ from msrs_jax.files.labels import Labels
 
 log = logging.getLogger(__name__)
 
-DENSE = 0.25  # a label raster is dense if it labels this share of the scene
+DENSE = 0.25  # labels are dense if they cover this share of the scene
 _GROUP_SHARES = groups.Shares(validation=0.2, test=0.25)  # where split.train and split.val are counts
 _WHY_UNTESTED = {
     "blocks": " (no blocks were found that put them on both sides of the buffer)",
@@ -69,7 +70,7 @@ def split_scene(labels: Labels, config: SplitConfig, *, patch: int, radius: int,
     sizes = class_sizes(labels.index if fixed is None else labels.index[~fixed], count)
     asked = [0 if split.apart or split.kind == "groups" else share_of(config.train, size) for size in sizes]
     announce(counts, labels.classes, asked, "pixels", _WHY_UNTESTED.get(split.kind, "") * (fixed is None))
-    _require_both_sides(counts, replace(config, kind=split.kind), radius, fixed is not None)  # type: ignore[arg-type]
+    _require_both_sides(counts, config, split.kind, radius, fixed is not None)
     if config.val and not counts[:, VALIDATION].any():
         log.warning(
             "No ground is left to validate on, so the run keeps its last weights and chooses nothing."
@@ -86,7 +87,7 @@ def _suited(labels: Labels) -> tuple[list[str], str]:
     """The kinds that split.kind=auto tries, in order, and the reason for the first."""
     if labels.fixed_test is not None:
         return ["groups", "blocks", "random"], "the test set is fixed, and all other labels train or validate"
-    if is_dense(labels):
+    if labels.background or (is_dense(labels) and not labels.shapes):
         source = "the background class labels" if labels.background else "a raster labels much of"
         return ["blocks", "groups", "random"], f"{source} the scene"
     whole = "shapes, and each" if labels.shapes else "a sparse raster, and each region"
@@ -95,7 +96,7 @@ def _suited(labels: Labels) -> tuple[list[str], str]:
 
 def is_dense(labels: Labels) -> bool:
     """Whether the labels show classes in their surroundings, and not as samples picked out of them."""
-    return labels.background or (not labels.shapes and bool(np.mean(labels.index >= 0) >= DENSE))
+    return bool(np.mean(labels.index >= 0) >= DENSE)
 
 
 def _usable(counts: np.ndarray, config: SplitConfig, fixed: bool, as_drawn: bool) -> bool:
@@ -169,7 +170,7 @@ def _group_shares(config: SplitConfig, fixed: bool = False) -> groups.Shares:
 
 def _blocks_apart(
     index: np.ndarray,
-    quotas: list[tuple[int, int]],
+    quotas: list[Quota],
     config: SplitConfig,
     radius: int,
     rng: np.random.Generator,
@@ -190,7 +191,7 @@ def _draw_apart(
     index: np.ndarray,
     trains: np.ndarray,
     validates: np.ndarray,
-    quotas: list[tuple[int, int]],
+    quotas: list[Quota],
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Each class's quotas, drawn from two separate areas."""
@@ -243,16 +244,16 @@ def _overlapping(train: np.ndarray, patch: int, max_iou: float) -> np.ndarray:
     return found
 
 
-def _require_both_sides(counts: np.ndarray, split: SplitConfig, radius: int, fixed: bool) -> None:
+def _require_both_sides(counts: np.ndarray, split: SplitConfig, kind: str, radius: int, fixed: bool) -> None:
     if counts[:, TRAIN].any() and counts[:, TEST].any():
         return
     side = "test" if counts[:, TRAIN].any() else "training"
     remedies = ["label more pixels"]
     if fixed:
         remedies.append("check that data.labels and data.test_labels mark different pixels")
-    if split.kind == "blocks":
+    if kind == "blocks":
         remedies.append(f"use split.kind=random, as blocks keep the two sides over {radius} pixels apart")
-    if split.kind == "groups":
+    if kind == "groups":
         remedies.append("give a class a second polygon or region, or use split.kind=blocks")
     if split.block_size is not None:
         remedies.append("lower split.block_size")

@@ -153,13 +153,8 @@ class LabelledScene:
         return refiner.fitted(settings, learnt)
 
     def _scores(self, predicted: np.ndarray, learnt: np.ndarray) -> dict[str, Any]:
-        task, scene, labels, roles, seed = (
-            self.task,
-            self.scene,
-            self.labels,
-            self.split.roles,
-            self.config.seed,
-        )
+        task, scene, labels, seed = self.task, self.scene, self.labels, self.config.seed
+        roles = self.split.roles
         tested = roles == TEST
         metrics = score(labels.index[tested], predicted[tested], labels.classes)
         metrics["oa_interval"] = oa_interval(

@@ -153,7 +153,7 @@ class RunFolder:
         first, chosen = stored.get("origin", unrecorded), chosen_keys(config)
         if not origin.shipped:  # a config file of the user's own says nothing of the keys added since
             defaults = flatten(Config(model=type(config.model)()))
-            chosen = {key for key in new if new[key] != defaults[key]} | origin.given
+            chosen = {key for key in new if new[key] != defaults[key]} | set(origin.given)
 
         def is_ours(key: str) -> bool:
             same_config = key not in known or first["shipped"] == origin.shipped
