@@ -22,6 +22,7 @@ SMOOTHING_STEPS = (0, 4, 16, 48)
 _HEAD_PIXELS = 24_000  # the most that a head is fitted on
 _SCALING_PIXELS = 4000
 _MOST_TILES = 16  # of validation ground, so that the choice takes no longer in a huge scene
+_FEWEST_GROUPS = 5  # of validation, for a standard error to mean anything
 _SOFTNESS = 0.1  # a lead in probability of this much counts as three quarters of a right answer
 
 
@@ -140,7 +141,7 @@ def clear_winner(scores: np.ndarray, weights: np.ndarray, groups: np.ndarray) ->
     members = np.unique(groups, return_inverse=True)[1]
     weights = weights / weights.sum()
     shares = np.bincount(members, weights)
-    if len(shares) < 2:
+    if len(shares) < _FEWEST_GROUPS:
         return 0
     gains = np.stack([np.bincount(members, (row - scores[0]) * weights) for row in scores])
     gain = gains.sum(1)

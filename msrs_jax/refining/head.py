@@ -13,17 +13,19 @@ _CHUNK = 1024  # pixels whose kernel values stay in the cache
 
 @dataclass(frozen=True)
 class Head:
-    """The mean of some members, each of which sees the features to which it gives a scale."""
+    """The mean of some members, each of which sees the features to which it gives a scale.
+
+    It has no bias, so far from every label its logits are 0, and it leaves the pixel to the network.
+    """
 
     mean: np.ndarray  # (features,)
     scale: np.ndarray  # (members, features)
     centres: np.ndarray  # (members, centres, features), scaled
     weights: np.ndarray  # (members, centres, classes)
-    bias: np.ndarray  # (classes,)
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
         """Logits (n, classes) for (n, features)."""
-        logits = np.tile(self.bias, (len(features), 1))
+        logits = np.zeros((len(features), self.weights.shape[-1]), np.float32)
         for scale, centres, weights in zip(self.scale, self.centres, self.weights, strict=True):
             for start in range(0, len(features), _CHUNK):
                 part = slice(start, start + _CHUNK)
@@ -48,7 +50,6 @@ def fit_head(
     """
     mean, deviation = scene_sample.mean(0), scene_sample.std(0)
     importance = importance / importance.sum()
-    bias = np.bincount(labels, importance, classes)
     odds = np.bincount(labels)[labels] ** -0.5  # rare classes get more than their share of the centres
     fitted = []
     for member in members:
@@ -59,9 +60,9 @@ def fit_head(
         centres = scaled[
             rng.choice(len(scaled), min(CENTRES, len(scaled)), replace=False, p=odds / odds.sum())
         ]
-        weights = _ridge(scaled, centres, np.eye(classes)[labels] - bias, importance)
+        weights = _ridge(scaled, centres, np.eye(classes)[labels], importance)
         fitted.append((scale, centres, _SHARPNESS * weights / len(members)))
-    arrays = mean, *zip(*fitted, strict=True), _SHARPNESS * bias
+    arrays = mean, *zip(*fitted, strict=True)
     return Head(*(np.asarray(array, np.float32) for array in arrays))
 
 

@@ -60,7 +60,7 @@ def tile_side(views: Views, classes: int) -> int:
 
 def head_logits(head: Head, features: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """(rows, cols, classes) at the pixels `wanted`, and 0 elsewhere."""
-    logits = np.zeros((*wanted.shape, len(head.bias)), np.float32)
+    logits = np.zeros((*wanted.shape, head.weights.shape[-1]), np.float32)
     logits[wanted] = head(features[wanted])
     return logits
 

@@ -14,7 +14,7 @@ WINDOW = 5
 NEAR_STEPS, REGION_STEPS = 6, 48
 COMPONENTS = 64  # the most that a view takes, and only of smoothed spectra: the later half are noisy
 HALOS = {"pixel": 0, "window": WINDOW // 2, "region": REGION_STEPS}  # how far each view sees
-GAMMAS = {"pixel": 0.2, "window": 0.4, "region": 0.4}  # of a head's kernel: noisy features want a wider one
+GAMMAS = {"pixel": 0.3, "window": 0.4, "region": 0.4}  # of a head's kernel: noisy features want a wider one
 _WINDOW_CHANNELS = 12  # the leading ones, which get window statistics
 
 

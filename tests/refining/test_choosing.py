@@ -26,9 +26,10 @@ def test_with_every_sample_a_centre_the_head_is_kernel_ridge_regression():
     )
     targets = np.eye(3)[labels]
     plain = KernelRidge(alpha=60 * head._RIDGE, kernel="rbf", gamma=0.4 / 20)
-    plain.fit((x / x.std(0))[:, :20], targets - targets.mean(0))
-    expected = plain.predict((others / x.std(0))[:, :20]) + targets.mean(0)
+    plain.fit((x / x.std(0))[:, :20], targets)
+    expected = plain.predict((others / x.std(0))[:, :20])
     np.testing.assert_allclose(fitted(others) / head._SHARPNESS, expected, atol=5e-3)
+    assert np.abs(fitted(others + 100)).max() < 1e-6, "far from every label, the head must not vote"
 
 
 def test_a_gain_in_one_polygon_is_not_enough():
@@ -37,6 +38,7 @@ def test_a_gain_in_one_polygon_is_not_enough():
     assert clear_winner(scores, np.ones(100), groups) == 0
     scores[2] = 0.52
     assert clear_winner(scores, np.ones(100), groups) == 2
+    assert clear_winner(scores, np.ones(100), groups // 3) == 0
 
 
 def test_candidates_keep_to_what_is_switched_on():
