@@ -46,11 +46,11 @@ def train(
     return run(folder, "train", "--config", config, "--workdir", folder / name, *flags, until=until)
 
 
-def maps(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
+def maps(folder: Path, arguments: argparse.Namespace, config: str | None = None) -> dict[str, Any]:
     """`predict` on a scene, and on one with ten times the pixels."""
     workload = WORKLOADS[arguments.model or "feedback_fcn"]
     keys = workload.write(folder / "small", (64, 64)) | {"train.steps": 2, "train.batch_size": 8}
-    train(folder, workload.config, keys, "run")
+    train(folder, config or workload.config, keys, "run")
     results = []
     for side in (arguments.side, round(arguments.side * math.sqrt(10))):
         files = synthetic.write_scene(
@@ -66,6 +66,11 @@ def maps(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
         "large": large,
         **{f"{key}_ratio": large[key] / small[key] for key in ("seconds", "peak_megabytes")},
     }
+
+
+def refined(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
+    """`maps` with the default config, whose model has a head and smoothing."""
+    return maps(folder, arguments, arguments.model or "feedback_fcn")
 
 
 def pair(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -110,7 +115,7 @@ def startup(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (maps, pair, pavia, feeding, startup)}
+    cases = {case.__name__: case for case in (maps, refined, pair, pavia, feeding, startup)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "case", choices=cases, help=" ".join(f"{name}: {case.__doc__}" for name, case in cases.items())

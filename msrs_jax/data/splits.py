@@ -57,9 +57,10 @@ def split_scene(labels: Labels, config: SplitConfig, *, patch: int, radius: int,
         counts = role_counts(labels.index, split.roles, count)
         if kind == kinds[-1] or _usable(counts, config, fixed is not None, kind == kinds[0] == "groups"):
             break
-        reason += f", but {kind} would leave too little to train, validate or test on"
+    if failed := kinds[: kinds.index(kind)]:
+        reason += f", but {' and '.join(failed)} would leave too little to train, validate or test on"
     if reason:
-        say = log.info if split.kind == kinds[0] else log.warning
+        say = log.warning if failed else log.info
         say("Splitting by %s: %s.", "pixels at random" if split.kind == "random" else split.kind, reason)
     if config.max_iou is not None:
         overlapping = (split.roles == TEST) & _overlapping(split.roles == TRAIN, patch, config.max_iou)

@@ -108,7 +108,7 @@ def test_auto_takes_blocks_for_a_dense_raster_and_says_so(caplog):
 def test_with_one_region_a_class_auto_falls_back_and_groups_is_refused(caplog):
     index = plots([1, 1])
     assert split(index, radius=9).kind == "random"
-    assert "groups would leave too little" in caplog.text and "WARNING" in caplog.text
+    assert "groups and blocks would leave too little" in caplog.text and "WARNING" in caplog.text
     with pytest.raises(UserError, match="second polygon"):
         split(index, kind="groups")
 
