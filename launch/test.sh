@@ -6,4 +6,5 @@ set -euo pipefail
 source "$(dirname "$0")/environment.sh"
 ensure_environment "$root/.venv-test" "dev${MSRS_EXTRAS:+,$MSRS_EXTRAS}"
 cd "$root"
-PATH="$root/.venv-test/bin:$PATH" MSRS_OFFLINE=1 exec python -m pytest -q -n auto --maxprocesses 4 --dist loadfile "$@"
+# In the order of collection, the long tests of the commands start early and leave no worker idle at the end.
+PATH="$root/.venv-test/bin:$PATH" MSRS_OFFLINE=1 exec python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder "$@"

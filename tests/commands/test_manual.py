@@ -63,7 +63,7 @@ def test_the_guide_and_the_api_page(users_folder):
         assert program == "msrs" and cli.exit_status(name, arguments) == 0, line
     metrics = json.loads((users_folder / "runs/first/metrics.json").read_text())
     assert {row["name"] for row in metrics["classes"]} == {"wood", "water", "crop"}
-    assert metrics["oa"] > 0.9 and metrics["test_in_training_patch"] == 0
+    assert metrics["oa"] > 0.9 and metrics["split"]["kind"] == "groups"
 
     names = {}
     exec(*examples("api.md", "python"), names)
