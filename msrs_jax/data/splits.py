@@ -51,8 +51,7 @@ def split_scene(labels: Labels, config: SplitConfig, *, patch: int, radius: int,
     that a training patch can reach from its pixel.
     """
     fixed, count = labels.fixed_test, len(labels.classes)
-    kinds: list[str]
-    kinds, reason = _suited(labels) if config.kind == "auto" else ([config.kind], "")
+    kinds, reason = _suited(labels) if config.kind == "auto" else ([str(config.kind)], "")
     for kind in kinds:
         split = _divide(labels, config, kind, radius, np.random.default_rng(seed))
         counts = role_counts(labels.index, split.roles, count)
