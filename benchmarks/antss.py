@@ -14,8 +14,8 @@ import numpy as np
 from msrs_jax.config.pair import PairOptions
 from msrs_jax.data.antss import Placer
 from msrs_jax.data.normalise import fit_standardiser
-from msrs_jax.files.atomic import write_json
-from msrs_jax.files.raster import ArrayRaster
+from msrs_jax.io.atomic import write_json
+from msrs_jax.io.rasters.raster import ArrayRaster
 
 
 def fields(rows: int, cols: int, bands: int, side: int = 23) -> ArrayRaster:

@@ -14,13 +14,13 @@ import numpy as np
 
 from msrs_jax.config.loading import config_from_json
 from msrs_jax.data import splits
-from msrs_jax.files.gdal import GdalRaster
-from msrs_jax.files.scene import open_labelled
-from msrs_jax.inference.tiles import classify_scene, tile_program
+from msrs_jax.io.rasters.gdal import GdalRaster
+from msrs_jax.io.scene import open_labelled
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.run.folder import read_json
+from msrs_jax.run.stored_model import load_model
+from msrs_jax.run.tiles import classify_scene, tile_program
 from msrs_jax.tasks.dense import DenseTask
-from msrs_jax.training.folder import read_json
-from msrs_jax.training.mesh import Devices
-from msrs_jax.training.store import load_model
 
 
 def compare(run: Path, margins: list[int]) -> list[dict[str, Any]]:

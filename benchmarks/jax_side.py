@@ -14,12 +14,14 @@ from benchmarks.worker import Job, Work
 from msrs_jax import ops
 from msrs_jax.config import Config
 from msrs_jax.data.pipeline import training_batches
-from msrs_jax.files.scene import open_scene
-from msrs_jax.inference.tiles import classify_scene, tile_program, tile_windows
-from msrs_jax.tasks.base import Problem, task_class
+from msrs_jax.io.scene import open_scene
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.run.kinds import load_problem
+from msrs_jax.run.problem import Problem
+from msrs_jax.run.tiles import classify_scene, tile_program, tile_windows
 from msrs_jax.tasks.scene import SceneTask
 from msrs_jax.training.forward import Forward
-from msrs_jax.training.mesh import Devices, named
+from msrs_jax.training.orbax_folder import named
 from msrs_jax.training.step import Step
 
 
@@ -33,7 +35,7 @@ def prepare(job: Job) -> Work:
         raise SystemExit(f"--devices asks for {job.devices}, but JAX sees {jax.device_count()}.")
     config, devices = job.load_config(), Devices(jax.devices()[: job.devices])
     devices.check_batch(config.train.batch_size)
-    problem = task_class(config.model).load(config)
+    problem = load_problem(config)
     network, size = problem.task.build(), config.train.batch_size
     (batch,) = training_batches(problem.train, size, slice(size), range(1), seed=0, augment=False)
     _share(Path(job.folder), problem, network, batch)

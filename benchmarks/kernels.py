@@ -18,8 +18,8 @@ import numpy as np
 
 from msrs_jax import ops
 from msrs_jax.allocator import keep_heap
-from msrs_jax.ops.convolution import METHODS
-from msrs_jax.ops.windows import Geometry
+from msrs_jax.fast.ops.convolution import METHODS
+from msrs_jax.fast.ops.windows import Geometry
 
 Passes = list[Callable[[], Any]]
 

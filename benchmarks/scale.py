@@ -14,7 +14,7 @@ from typing import Any
 from benchmarks import synthetic
 from benchmarks.worker import megabytes
 from benchmarks.workloads import WORKLOADS
-from msrs_jax.files.atomic import write_json
+from msrs_jax.io.atomic import write_json
 
 
 def run(folder: Path, command: str, *arguments: object, until: str | None = None) -> dict[str, float]:

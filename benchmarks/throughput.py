@@ -15,7 +15,7 @@ from typing import Any
 from benchmarks.worker import Job, Worker
 from benchmarks.workloads import WORKLOADS
 from msrs_jax.config import load_config
-from msrs_jax.files.atomic import write_json
+from msrs_jax.io.atomic import write_json
 
 _TORCH_MODES = ("eager", "channels_last", "compile")
 

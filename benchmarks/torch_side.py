@@ -80,7 +80,7 @@ def prepare(job: Job) -> Work:
 def _whole_scene(config: Config) -> tuple[list[torch.Tensor], int]:
     """A fully convolutional twin maps the scene in one pass."""
     from msrs_jax.data.normalise import fit_standardiser
-    from msrs_jax.files.scene import open_scene
+    from msrs_jax.io.scene import open_scene
 
     image = open_scene(str(config.data.image)).image
     values = fit_standardiser(image)(*image.read())

@@ -14,8 +14,9 @@ import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
-from msrs_jax import __version__, runtime
+from msrs_jax import __version__
 from msrs_jax.errors import Stopped, UserError, describe_os_error
+from msrs_jax.parallel import hosts
 
 COMMANDS = {
     "train": "read, split, train, test, map and report",
@@ -45,12 +46,12 @@ def run_command(name: str, argv: Sequence[str] | None = None) -> NoReturn:
     try:
         status = exit_status(name, sys.argv[1:] if argv is None else argv)
     except Exception:
-        if not runtime.has_peers():
+        if not hosts.has_peers():
             raise
         traceback.print_exc()
         print("error: this host failed, or lost another. Relaunch all hosts to resume.", file=sys.stderr)
         status = 1
-    if status in (1, 2) and runtime.has_peers():
+    if status in (1, 2) and hosts.has_peers():
         # An orderly exit would wait at JAX's shutdown barrier for hosts that may never reach it.
         sys.stderr.flush()
         os._exit(status)

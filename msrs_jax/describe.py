@@ -17,7 +17,7 @@ def describe(path: str | Path) -> dict[str, Any]:
 
     `kind` is "raster", "arrays" (several variables), "vector", "classes" (a CSV) or "chips" (a folder).
     """
-    from msrs_jax.files.summary import summarise
+    from msrs_jax.reporting.file_summary import summarise
 
     return {"format_version": FORMAT_VERSION, "path": str(path), **summarise(str(path))}
 

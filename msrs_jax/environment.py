@@ -6,9 +6,10 @@ from pathlib import Path
 import platformdirs
 
 
-def flag(name: str) -> bool:
+def flag(name: str, default: bool = False) -> bool:
     """Whether an on/off variable is on."""
-    return os.environ.get(name, "").strip().lower() not in ("", "0", "false", "no", "off")
+    value = os.environ.get(name, "").strip().lower()
+    return value not in ("0", "false", "no", "off") if value else default
 
 
 def offline() -> bool:

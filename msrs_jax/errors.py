@@ -1,6 +1,9 @@
 """The errors that commands report without a traceback."""
 
 import errno
+from collections.abc import Sequence
+
+_LISTED = 10
 
 
 class UserError(Exception):
@@ -22,3 +25,9 @@ def describe_os_error(error: OSError) -> str:
             f"{where}the disk is full, or a quota is reached. Free some space and run the same command again."
         )
     return f"{where}{error.strerror or error}. Check the path and its permissions."
+
+
+def some(items: Sequence[str]) -> str:
+    """A list for a message, cut short if it is long."""
+    more = f" and {len(items) - _LISTED:,} more" if len(items) > _LISTED else ""
+    return ", ".join(items[:_LISTED]) + more

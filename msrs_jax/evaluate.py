@@ -12,7 +12,7 @@ from msrs_jax.errors import UserError
 if TYPE_CHECKING:
     import numpy as np
 
-    from msrs_jax.files.raster import Raster
+    from msrs_jax.io.rasters.raster import Raster
 
 log = logging.getLogger("msrs_jax.evaluate")
 FORMAT_VERSION = 1
@@ -38,12 +38,12 @@ def evaluate(
     Labelled pixels that the map leaves out count as wrong: `unmapped` says how many there are, and
     `oa_where_mapped` is the accuracy without them.
     """
-    from msrs_jax.files import labels as reading
-    from msrs_jax.files.class_csv import read_classes
-    from msrs_jax.files.label_rasters import raster_layer
-    from msrs_jax.files.layer import Ignore
-    from msrs_jax.files.reader import open_plane
-    from msrs_jax.files.source import find_source
+    from msrs_jax.io.labels import reading
+    from msrs_jax.io.labels.class_csv import read_classes
+    from msrs_jax.io.labels.layer import Ignore
+    from msrs_jax.io.labels.rasters import raster_layer
+    from msrs_jax.io.rasters.reader import open_plane
+    from msrs_jax.io.source import find_source
     from msrs_jax.reporting.metrics import ratio, score
 
     source = find_source(labels)
@@ -89,8 +89,8 @@ def evaluate(
 
 
 def _test_pixels(split: str | Path, mapped: "Raster") -> "np.ndarray":
-    from msrs_jax.files.align import Placement, coincide
-    from msrs_jax.files.reader import open_plane
+    from msrs_jax.io.rasters.align import Placement, coincide
+    from msrs_jax.io.rasters.reader import open_plane
 
     raster = open_plane(split)
     if raster.bands != 1 or not coincide(Placement(raster.grid, mapped.grid, raster.name)):
@@ -118,7 +118,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from msrs_jax.files.atomic import write_json
+    from msrs_jax.io.atomic import write_json
 
     names = ("label_field", "ignore", "classes", "background", "split", "map_nodata")
     options = {name: getattr(arguments, name) for name in names}

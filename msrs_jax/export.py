@@ -18,7 +18,7 @@ def export(run: str | Path, out: str | Path) -> Path:
     `jax.export.deserialize` loads the file without msrs_jax. It takes float32 batches of any size, in the
     order of the description's "inputs", and gives class probabilities.
     """
-    from msrs_jax.training.folder import check_outputs, model_path
+    from msrs_jax.run.folder import check_outputs, model_path
 
     model, out = model_path(Path(run)), Path(out).expanduser()
     description = out.with_name(f"{out.name}.json")
@@ -28,8 +28,8 @@ def export(run: str | Path, out: str | Path) -> Path:
     import numpy as np
 
     from msrs_jax import ops
-    from msrs_jax.files.atomic import atomic_path, write_json
-    from msrs_jax.training.store import describe_model, load_model
+    from msrs_jax.io.atomic import atomic_path, write_json
+    from msrs_jax.run.stored_model import describe_model, load_model
 
     task, network = load_model(model)
     if task.spec.refinement:

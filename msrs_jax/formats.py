@@ -1,4 +1,4 @@
-"""The version of what a run stores: config.json, metrics.json, checkpoints and the model."""
+"""The version of what a run stores (config.json, metrics.json, checkpoints, the model), and where."""
 
 from pathlib import Path
 
@@ -16,3 +16,9 @@ def check_version(version: object, path: Path, newest: int = FORMAT_VERSION) -> 
             f"{path} has format version {version}, and this msrs_jax reads up to version {newest}."
             " Upgrade msrs_jax."
         )
+
+
+def checkpoint_paths(workdir: Path) -> list[Path]:
+    """Finished checkpoints, newest first."""
+    paths = [path for path in (workdir / "checkpoints").glob("*") if path.name.isdecimal()]
+    return sorted(paths, key=lambda path: -int(path.name))

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from msrs_jax import cli, runtime
+from msrs_jax.parallel.hosts import add_host_arguments, cluster
 
 
 def predict(
@@ -20,20 +21,21 @@ def predict(
     `probabilities` adds a file with a band for each class, and `confidence` one with the winning class's
     probability. For msa_net, `image` is a chip or a folder of chips, and the outputs are CSV files.
     """
-    from msrs_jax.training.folder import check_outputs, model_path
+    from msrs_jax.run.folder import check_outputs, model_path
 
     model = model_path(Path(run))
     extras = [None if path is None else Path(path).expanduser() for path in (probabilities, confidence)]
     out = Path(out).expanduser()
     check_outputs([out, *filter(None, extras)], Path(run), [str(path) for path in (image, pan) if path])
 
-    from msrs_jax.tasks.base import Request
-    from msrs_jax.training.mesh import Devices
-    from msrs_jax.training.store import load_model
+    from msrs_jax.parallel.mesh import Devices
+    from msrs_jax.run.kinds import apply_model
+    from msrs_jax.run.problem import Request
+    from msrs_jax.run.stored_model import load_model
 
     task, network = load_model(model)
     devices = Devices()
-    task.predict(network, devices, Request(str(image), out, None if pan is None else str(pan), *extras))
+    apply_model(task, network, devices, Request(str(image), out, None if pan is None else str(pan), *extras))
     devices.on_leader(lambda: None)
     return out
 
@@ -51,11 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--probabilities", type=Path, metavar="FILE", help="also write every class's probability"
     )
     parser.add_argument("--confidence", type=Path, metavar="FILE", help="also write the winning probability")
-    runtime.add_host_arguments(parser)
+    add_host_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    runtime.start(runtime.cluster(arguments))
+    runtime.start(cluster(arguments))
     extras = {name: getattr(arguments, name) for name in ("pan", "probabilities", "confidence")}
     print(f"Wrote {predict(arguments.run, arguments.image, arguments.out, **extras)}")
 

@@ -15,12 +15,12 @@ def prepare(config: Config) -> list[dict[str, int]]:
     config = override(config, {})
     config.check()
 
-    from msrs_jax.tasks.base import task_class
-    from msrs_jax.training.experiment import repeats
+    from msrs_jax.run.experiment import repeats
+    from msrs_jax.run.kinds import load_problem
 
     counts = []
     for repeat in repeats(config):
-        problem = task_class(config.model).load(repeat)
+        problem = load_problem(repeat)
         if config.train.refit:
             problem.all_labels()
         counts.append({"train": len(problem.train.labels), "validation": len(problem.validation.labels)})

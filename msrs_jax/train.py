@@ -6,6 +6,7 @@ from typing import Any
 
 from msrs_jax import cli, runtime
 from msrs_jax.config import Config, load_config, override
+from msrs_jax.parallel.hosts import add_host_arguments, cluster
 
 
 def train(config: Config, workdir: str | Path, *, profile: str | Path | None = None) -> dict[str, Any]:
@@ -17,9 +18,9 @@ def train(config: Config, workdir: str | Path, *, profile: str | Path | None = N
     config = override(config, {})
     config.check()
 
-    from msrs_jax.training.experiment import run_experiment
-    from msrs_jax.training.folder import RunFolder
-    from msrs_jax.training.mesh import Devices
+    from msrs_jax.parallel.mesh import Devices
+    from msrs_jax.run.experiment import run_experiment
+    from msrs_jax.run.folder import RunFolder
 
     folder = RunFolder(Path(workdir).expanduser())
     return run_experiment(config, folder, Devices(), Path(profile) if profile else None)
@@ -33,17 +34,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--profile", type=Path, metavar="DIR", help="write a jax.profiler trace of a few steps"
     )
-    runtime.add_host_arguments(parser)
+    add_host_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     config = load_config(arguments.config, arguments.overrides)
     config.check()
-    hosts = runtime.cluster(arguments)
+    hosts = cluster(arguments)
     workdir = (arguments.workdir or Path("runs") / Path(arguments.config).stem).expanduser()
 
-    from msrs_jax.files import datasets
-    from msrs_jax.training.folder import RunFolder
+    from msrs_jax.io.downloads import datasets
+    from msrs_jax.run.folder import RunFolder
 
     if hosts is None:  # several hosts check under the leader's lock alone, or they would race it
         RunFolder(workdir).kept_values(config)

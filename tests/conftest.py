@@ -5,6 +5,8 @@ import pytest
 
 os.environ["MSRS_OFFLINE"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
+# The tests' programs are so small that optimising them would take longer than running them.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -23,3 +25,12 @@ def data_dir(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("data")
     monkeypatch.setenv("MSRS_DATA_DIR", str(folder))
     return folder
+
+
+@pytest.fixture
+def shallow(monkeypatch):
+    """ResNets of fewer blocks, since compiling them is most of a test's time."""
+    from msrs_jax.models import resnet
+
+    monkeypatch.setitem(resnet.BLOCKS, 18, (1, 1, 1, 1))
+    monkeypatch.setitem(resnet.BLOCKS, 50, (2, 1, 1, 1))

@@ -94,9 +94,10 @@ def wait_until(condition, process):
 
 def last_checkpoint(workdir):
     """Its arrays and the run's record."""
-    from msrs_jax.training import archive, folder
+    from msrs_jax.formats import checkpoint_paths
+    from msrs_jax.training import orbax_folder
 
-    arrays, info = archive.load(folder.checkpoint_paths(workdir)[0])
+    arrays, info = orbax_folder.load(checkpoint_paths(workdir)[0])
     return arrays, info["record"]
 
 

@@ -1,14 +1,12 @@
 """Typed, frozen run configurations. Nothing here imports JAX, so mistakes are answered at once."""
 
+from msrs_jax.config.agcnet import AgcNetOptions
+from msrs_jax.config.feedback_fcn import FeedbackFcnOptions
 from msrs_jax.config.loading import load_config, override
-from msrs_jax.config.networks import (
-    AgcNetOptions,
-    FeedbackFcnOptions,
-    MsaNetOptions,
-    SccaNetOptions,
-    SmsAacfOptions,
-)
+from msrs_jax.config.msa_net import MsaNetOptions
+from msrs_jax.config.scca_net import SccaNetOptions
 from msrs_jax.config.schema import Config, DataConfig, FeaturesConfig, RefineConfig, SplitConfig, TrainConfig
+from msrs_jax.config.sms_aacf import SmsAacfOptions
 
 __all__ = [
     "AgcNetOptions",

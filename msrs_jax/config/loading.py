@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from msrs_jax.config.networks import NETWORKS
-from msrs_jax.config.schema import Config, NetworkOptions, Origin
+from msrs_jax.config.feedback_fcn import FeedbackFcnOptions
+from msrs_jax.config.schema import NETWORKS, Config, NetworkOptions, Origin
 from msrs_jax.config.values import convert
 from msrs_jax.errors import UserError
 
@@ -67,6 +67,11 @@ def override(config: Config, overrides: Mapping[str, Any]) -> Config:
     config = dataclasses.replace(_rebuild(config, known | dict(overrides), ""), origin=origin)
     if origin.shipped and config.data.test_labels and "train.refit" not in chosen_keys(config):
         config = dataclasses.replace(config, train=dataclasses.replace(config.train, refit=False))
+    model = config.model
+    shipped_patch = origin.shipped and "model.patch" not in origin.given
+    if shipped_patch and isinstance(model, FeedbackFcnOptions) and model.patch <= 2 * model.margin:
+        # The margins that the paper's patch has room for are valid with any shipped config.
+        config = dataclasses.replace(config, model=dataclasses.replace(model, patch=FeedbackFcnOptions.patch))
     return config
 
 

@@ -6,6 +6,9 @@ from typing import Any, ClassVar, Literal
 
 from msrs_jax.errors import UserError
 
+# The options of each network that has been imported, by which stored runs find their class.
+NETWORKS: dict[str, type["NetworkOptions"]] = {}
+
 
 def require(holds: bool, key: str, value: object, rule: str) -> None:
     if not holds:
@@ -16,8 +19,12 @@ def require(holds: bool, key: str, value: object, rule: str) -> None:
 class NetworkOptions:
     """The `model.*` keys. Each network has a subclass."""
 
-    network: ClassVar[str]  # msrs_jax.models.<network> has its build()
+    network: ClassVar[str]  # msrs_jax.models.<network> has its NETWORK
     task: ClassVar[str]  # msrs_jax.tasks.<task> has its TASK
+
+    def __init_subclass__(cls) -> None:
+        if "network" in vars(cls):
+            NETWORKS.setdefault(cls.network, cls)
 
     def check(self) -> None:
         """Raises UserError for values that cannot work."""

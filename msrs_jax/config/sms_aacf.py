@@ -3,17 +3,16 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from msrs_jax.config.schema import NetworkOptions, require
+from msrs_jax.config.cube import CubeOptions
+from msrs_jax.config.schema import require
 
 MSFL_WINDOW = 7  # what one output of MSFL sees, along each axis
 
 
 @dataclass(frozen=True, kw_only=True)
-class SmsAacfOptions(NetworkOptions):
+class SmsAacfOptions(CubeOptions):
     network = "sms_aacf"
-    task = "cube"
 
-    components: int = 15
     large_patch: int = 21
     small_patch: int = 11
     scales: Literal["both", "large", "small"] = "both"

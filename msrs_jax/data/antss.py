@@ -1,7 +1,7 @@
 """The adaptive neighbourhood transfer sampling strategy (ANTSS): where each pixel's patch lies.
 
 A placement is four integers: the patch centre's move from its pixel in rows and columns, and the cosine and
-sine of its turn in units of 1 / ONE. With integers, every host and device cuts the very same patch.
+sine of its rotation in units of 1 / ONE. With integers, every host and device cuts the very same patch.
 """
 
 import functools
@@ -13,8 +13,8 @@ from skimage import measure, segmentation
 
 from msrs_jax.config.pair import PairOptions
 from msrs_jax.data.normalise import Normaliser
-from msrs_jax.files.grid import Window
-from msrs_jax.files.raster import Raster
+from msrs_jax.io.grid import Window
+from msrs_jax.io.rasters.raster import Raster
 
 BITS = 14
 ONE = 1 << BITS

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from skimage import measure
 
-from msrs_jax.files.labels import Labels
+from msrs_jax.io.labels.reading import Labels
 
 _TRIES = 64  # random divisions of a class, of which the nearest to the wanted shares is kept
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from msrs_jax.errors import UserError
-from msrs_jax.files.grid import Window
-from msrs_jax.files.raster import Raster
+from msrs_jax.io.grid import Window
+from msrs_jax.io.rasters.raster import Raster
 
 log = logging.getLogger(__name__)
 

@@ -1,8 +1,8 @@
 """Cutting an MS patch and the PAN patch of the same ground, in the files' own types.
 
 A batch has "ms" (batch, S, S, bands), "pan" (batch, ratio * S, ratio * S, 1), and their masks "ms_valid" and
-"pan_valid". Patches are cut and stored with an odd side, so that flips and turns leave the centre pixel where
-it is. An even patch then drops its last row and column.
+"pan_valid". Patches are cut and stored with an odd side, so that flips and rotations leave the centre pixel
+where it is. An even patch then drops its last row and column.
 """
 
 import math
@@ -14,9 +14,9 @@ import numpy as np
 from msrs_jax.config.pair import PairOptions
 from msrs_jax.data.antss import BITS, ONE, Placer, reach
 from msrs_jax.data.normalise import Normaliser
-from msrs_jax.data.samples import Batch, flip_and_turn
-from msrs_jax.files.grid import Window
-from msrs_jax.files.scene import Scene
+from msrs_jax.data.samples import Batch, flip_and_rotate
+from msrs_jax.io.grid import Window
+from msrs_jax.io.scene import Scene
 
 _CHUNK_VALUES = 1 << 20  # PAN values cut at a time
 
@@ -25,7 +25,7 @@ def source_pixels(placed: Any, side: int, ratio: int) -> tuple[Any, Any]:
     """The row and the column, each (n, ratio * side, ratio * side), that every patch pixel is copied from.
 
     `placed` is int32 (n, 4), on NumPy or JAX: each patch's centre pixel on the MS grid, and its cosine and
-    sine. The patch turns about the middle of that pixel, and takes the nearest neighbour.
+    sine. The patch rotates about the middle of that pixel, and takes the nearest neighbour.
     """
     # From the middle of the centre pixel to the middle of each patch pixel, in half pixels.
     offsets = 2 * np.arange(ratio * side, dtype=np.int32) + 1 - ratio * (side | 1)
@@ -105,7 +105,7 @@ class PairCutter:
         return records
 
     def batch(self, records: np.ndarray, draw: np.ndarray | None) -> Batch:
-        """Unpacks records. `draw` (n,) picks each one's flip and turn, the same for both sensors."""
+        """Unpacks records. `draw` (n,) picks each one's flip and rotation, the same for both sensors."""
         batch = {}
         for name, (_, ratio) in self._sensors.items():
             side, kept = ratio * self._side, ratio * self._patch
@@ -113,8 +113,8 @@ class PairCutter:
             valid = np.unpackbits(records[f"{name}_valid"], axis=1, count=side * side).view(bool)
             valid = valid.reshape(-1, side, side)
             if draw is not None:
-                values = flip_and_turn(values, draw)
-                valid = valid if valid.all() else flip_and_turn(valid, draw)
+                values = flip_and_rotate(values, draw)
+                valid = valid if valid.all() else flip_and_rotate(valid, draw)
             batch[name] = for_device(np.ascontiguousarray(values[:, :kept, :kept]))
             batch[f"{name}_valid"] = np.ascontiguousarray(valid[:, :kept, :kept])
         return batch

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from msrs_jax.data.normalise import Normaliser
-from msrs_jax.files.grid import Window
-from msrs_jax.files.raster import Raster, mirrored
+from msrs_jax.io.grid import Window
+from msrs_jax.io.rasters.raster import Raster, mirrored
 
 MEMORY_LIMIT = 1 << 30  # bytes of normalised scene to hold; a larger one is read patch by patch
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msrs_jax.files.grid import Grid, Window, tile_windows
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.raster import Raster
+from msrs_jax.io.grid import Grid, Window, tile_windows
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.rasters.raster import Raster
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from array_record.python.array_record_module import ArrayRecordWriter
 
 from msrs_jax import environment
 from msrs_jax.errors import UserError
-from msrs_jax.files.atomic import PARTIAL, atomic_path, remove, write_json
+from msrs_jax.io.atomic import PARTIAL, atomic_path, remove, write_json
 from msrs_jax.progress import Progress
 
 log = logging.getLogger(__name__)

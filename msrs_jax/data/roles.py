@@ -8,7 +8,7 @@ import numpy as np
 
 from msrs_jax.config.schema import SplitConfig
 from msrs_jax.errors import UserError
-from msrs_jax.files.classes import ClassTable
+from msrs_jax.io.classes import ClassTable
 
 log = logging.getLogger(__name__)
 

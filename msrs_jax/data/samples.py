@@ -1,6 +1,7 @@
 """What the input pipeline reads from, and the augmentation that patch networks share."""
 
-from typing import Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,11 +20,18 @@ class Samples(Protocol):
 
         `draws` is (len(indices), DRAWS), uniform in [0, 1), in training and None otherwise. It is the only
         randomness allowed, which makes a batch independent of threads, hosts and restarts. `augment` says
-        whether to flip and turn.
+        whether to flip and rotate.
         """
 
 
-def flip_and_turn(patches: np.ndarray, draw: np.ndarray) -> np.ndarray:
+class Lesson(NamedTuple):
+    """Samples to train on, and the labels of each class on the ground that they were drawn from."""
+
+    samples: Samples
+    class_sizes: Sequence[int] | None = None
+
+
+def flip_and_rotate(patches: np.ndarray, draw: np.ndarray) -> np.ndarray:
     """Gives each square patch of (batch, rows, cols, ...) the one of its 8 symmetries that `draw` picks."""
     turned = np.empty_like(patches)
     for i, choice in enumerate((draw * 8).astype(int)):

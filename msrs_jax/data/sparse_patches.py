@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msrs_jax.data.patches import PatchCutter
-from msrs_jax.data.samples import Batch, flip_and_turn
+from msrs_jax.data.samples import Batch, flip_and_rotate
 
 
 @dataclass
@@ -30,6 +30,6 @@ class SparseSamples:
         if augment and draws is not None:
             marker = np.zeros((count, size, size), bool)
             marker[np.arange(count), position[:, 0], position[:, 1]] = True
-            image, marker = flip_and_turn(image, draws[:, 0]), flip_and_turn(marker, draws[:, 0])
+            image, marker = flip_and_rotate(image, draws[:, 0]), flip_and_rotate(marker, draws[:, 0])
             position = np.argwhere(marker)[:, 1:]
         return {"image": image, "position": position.astype(np.int32)}

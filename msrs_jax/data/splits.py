@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from msrs_jax.config.schema import SplitConfig
 from msrs_jax.data import groups
-from msrs_jax.data.blocks import VALIDATION_WEIGHT, training_area
+from msrs_jax.data.block_search import VALIDATION_WEIGHT, training_area
 from msrs_jax.data.roles import (
     TEST,
     TRAIN,
@@ -24,8 +24,8 @@ from msrs_jax.data.roles import (
     share_of,
 )
 from msrs_jax.errors import UserError
-from msrs_jax.files.classes import ClassTable
-from msrs_jax.files.labels import Labels
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.labels.reading import Labels
 
 log = logging.getLogger(__name__)
 

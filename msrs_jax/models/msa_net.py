@@ -1,9 +1,7 @@
-"""MSA-Network: a ResNet with multiscale modules and channel and position attention.
+"""MSA-Network: a ResNet with multiscale (MS) modules, channel attention (CA) and position attention (PA).
 
 IEEE JSTARS 2021, doi:10.1109/JSTARS.2021.3109661. Feature maps are (batch, rows, cols, channels).
 """
-
-import math
 
 import chex
 import jax
@@ -11,133 +9,145 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
-from msrs_jax import ops
-from msrs_jax.config.msa_net import MsaNetOptions
-from msrs_jax.models.blocks import Conv, Dense, Inputs, Mode, Outputs, SqueezeExcite, dropout
+from msrs_jax.models.layers import HE, Conv, Dense, MaxPool, SqueezeExcite, channel_max
+from msrs_jax.models.network import Maps, Network, one_of
 from msrs_jax.models.resnet import ResNet
 
 KERNELS = (1, 3, 6, 9)
 POOLS = (2, 4, 8)
 
-Maps = dict[str, jax.Array]
-
 
 class Multiscale(nnx.Module):
     """The MS module (Eqs. 1 and 2). It starts as the identity, so that pretrained features pass through."""
 
-    def __init__(self, channels: int, rng: np.random.Generator) -> None:
-        narrow = channels // 8
-        self.reduce = Conv(channels, narrow, (1, 1), gain=1, rng=rng)
-        self.scales = nnx.List([Conv(narrow, narrow, (size, size), rng=rng) for size in KERNELS])
-        self.pairs = nnx.List([Conv(2 * narrow, narrow, (1, 1), rng=rng) for _ in range(2)])
-        self.squeeze = Conv(2 * narrow, channels, (1, 1), gain=0, rng=rng)
-        self.out = Conv(channels, channels, (1, 1), rng=rng)
+    def __init__(self, channels: int, *, rngs: nnx.Rngs) -> None:
+        narrow = channels // 8  # ours: at full width, the 9x9 kernels alone would outweigh the ResNet
+        self.reduce = Conv(channels, narrow, (1, 1), gain=1, rngs=rngs)
+        self.scales = nnx.List([Conv(narrow, narrow, (size, size), rngs=rngs) for size in KERNELS])
+        self.pairs = nnx.List([Conv(2 * narrow, narrow, (1, 1), rngs=rngs) for _ in range(2)])
+        self.squeeze = Conv(2 * narrow, channels, (1, 1), gain=0, rngs=rngs)
+        self.out = Conv(channels, channels, (1, 1), rngs=rngs)
         self.out.kernel = nnx.Param(jax.device_put(np.eye(channels, dtype=np.float32)[None, None]))
 
     def __call__(self, x: jax.Array) -> jax.Array:
         narrow = self.reduce(x)
-        f1, f3, f6, f9 = (scale(narrow, relu=True) for scale in self.scales)
+        f1, f3, f6, f9 = (scale(narrow, relu=True) for scale in self.scales)  # Eq. 1
         interlaced = zip(self.pairs, ([f1, f6], [f3, f9]), strict=True)
         joined = [pair(jnp.concatenate(scales, -1), relu=True) for pair, scales in interlaced]
-        return self.out(self.squeeze(jnp.concatenate(joined, -1)) + x)
+        return self.out(self.squeeze(jnp.concatenate(joined, -1)) + x)  # Eq. 2
 
 
 class ChannelAttention(nnx.Module):
-    """The CA module (Eqs. 3 to 6). With `average`, it gives only the spatial mean of its output."""
+    """The CA module (Eqs. 3 to 6). It gives a map shaped like its input, and each pool's channel weights."""
 
-    def __init__(self, channels: int, rng: np.random.Generator) -> None:
-        self.gates = nnx.List([SqueezeExcite(channels, channels // 4, rng=rng) for _ in POOLS])
-        self.join = Dense(len(POOLS) * channels, channels, rng=rng)
+    def __init__(self, channels: int, *, rngs: nnx.Rngs) -> None:
+        self.pools = nnx.List([MaxPool(size, 1, "SAME") for size in POOLS])
+        self.gates = nnx.List([SqueezeExcite(channels, channels // 4, rngs=rngs) for _ in POOLS])
+        self.join = Dense(len(POOLS) * channels, channels, rngs=rngs)
 
-    def __call__(self, x: jax.Array, average: bool) -> tuple[jax.Array, Maps]:
-        gated, maps = [], {}
-        for size, gate in zip(POOLS, self.gates, strict=True):
-            pooled = ops.max_pool(x, size, 1, "SAME")
-            pooled = pooled.mean((1, 2), keepdims=True) if average else pooled
-            weights = maps[f"Channel attention, {size}×{size} pool"] = gate(pooled)
-            gated.append(pooled * weights[:, None, None])
-        return self.join(jnp.concatenate(gated, -1)), maps
+    def __call__(self, x: jax.Array) -> tuple[jax.Array, Maps]:
+        return self.weigh([pool(x) for pool in self.pools])
+
+    def weigh(self, pooled: list[jax.Array]) -> tuple[jax.Array, Maps]:
+        gated, weights = zip(
+            *(gate(x) for gate, x in zip(self.gates, pooled, strict=True)), strict=True
+        )  # Eqs. 3 to 5
+        maps = {f"channels_{size}": w for size, w in zip(POOLS, weights, strict=True)}
+        return self.join(jnp.concatenate(gated, -1)), maps  # Eq. 6
 
 
 class PositionAttention(nnx.Module):
-    """The PA module (Eqs. 7 and 8). With `average`, it gives only the spatial mean of its output."""
+    """The PA module (Eqs. 7 and 8). It gives a map shaped like its input, and its two masks."""
 
-    def __init__(self, channels: int, rng: np.random.Generator) -> None:
-        self.join = Dense(2 * channels, channels, rng=rng)
+    def __init__(self, channels: int, *, rngs: nnx.Rngs) -> None:
+        self.join = Dense(2 * channels, channels, rngs=rngs)
 
-    def __call__(self, x: jax.Array, average: bool) -> tuple[jax.Array, Maps]:
-        maps = {
-            "Position attention, channel maximum": jax.nn.sigmoid(x.max(-1)),
-            "Position attention, channel mean": jax.nn.sigmoid(x.mean(-1)),
-        }
-        gated = [x * mask[..., None] for mask in maps.values()]
-        gated = [part.mean((1, 2), keepdims=True) for part in gated] if average else gated
-        return self.join(jnp.concatenate(gated, -1)), maps
+    def masks(self, x: jax.Array) -> Maps:
+        return {"position_max": jax.nn.sigmoid(channel_max(x)), "position_mean": jax.nn.sigmoid(x.mean(-1))}
+
+    def __call__(self, x: jax.Array) -> tuple[jax.Array, Maps]:
+        masks = self.masks(x)
+        gated = [x * mask[..., None] for mask in masks.values()]  # Eq. 7
+        return self.join(jnp.concatenate(gated, -1)), masks  # Eq. 8
 
 
-class MsaNet(nnx.Module):
-    """Classifies "image", (batch, size, size, bands)."""
+class MsaNet(Network):
+    """`net(image)` gives logits (batch, classes) for whole images (batch, rows, cols, bands) of any size.
 
-    def __init__(self, options: MsaNetOptions, bands: int, classes: int, rng: np.random.Generator) -> None:
-        self.options, self.bands = options, bands
-        self.backbone = ResNet(options.depth, options.width, bands, rng)
-        stages = self.backbone.channels if options.multiscale else ()
-        self.multiscale = nnx.List([Multiscale(channels, rng) for channels in stages])
-        channels = self.backbone.channels[-1]
-        self.channel = ChannelAttention(channels, rng) if options.channel_attention else None
-        self.position = PositionAttention(channels, rng) if options.position_attention else None
-        both = options.channel_attention and options.position_attention
-        self.fusion = options.fusion if both else "add"  # one branch has nothing to be fused with
+    Args:
+        bands: of the image.
+        classes: the number of logits.
+        depth: of the ResNet: 18, 34, 50 or 101. The paper tries all four, and reports most figures for 101.
+        width: the channels of the ResNet's first stage, 8 or more.
+        multiscale: whether an MS module follows each stage.
+        channel_attention: whether CA follows the last stage.
+        position_attention: whether PA does.
+        fusion: how CA and PA are joined: "concat" (Eq. 9), "add" (Eq. 10) or "nonlinear" (Eq. 11).
+        dropout: the rate before the classifier.
+        rngs: draws the initial weights and the dropout masks.
+    """
+
+    captions = {
+        **{f"channels_{size}": f"Channel attention, {size}×{size} pool" for size in POOLS},
+        "position_max": "Position attention, channel maximum",
+        "position_mean": "Position attention, channel mean",
+    }
+
+    def __init__(
+        self,
+        bands: int,
+        classes: int,
+        *,
+        depth: int = 18,
+        width: int = 64,
+        multiscale: bool = True,
+        channel_attention: bool = True,
+        position_attention: bool = True,
+        fusion: str = "concat",
+        dropout: float = 0.2,
+        rngs: nnx.Rngs,
+    ) -> None:
+        one_of("fusion", fusion, ("concat", "add", "nonlinear"))
+        self.bands = bands
+        self.backbone = ResNet(depth, width, bands, rngs=rngs)
+        stages, channels = self.backbone.channels, self.backbone.channels[-1]
+        self.multiscale = nnx.List([Multiscale(width, rngs=rngs) for width in stages if multiscale])
+        self.channel = ChannelAttention(channels, rngs=rngs) if channel_attention else None
+        self.position = PositionAttention(channels, rngs=rngs) if position_attention else None
+        self.fusion = fusion if channel_attention and position_attention else "add"  # a sum of one is itself
         count = 2 if self.fusion == "nonlinear" else 0
-        self.nonlinear = nnx.List(
-            [Dense(channels, channels, gain=math.sqrt(2), rng=rng) for _ in range(count)]
-        )
+        self.nonlinear = nnx.List([Dense(channels, channels, gain=HE, rngs=rngs) for _ in range(count)])
+        self.dropout = nnx.Dropout(dropout, rngs=rngs)
         self.classifier = Dense(
-            channels if self.fusion == "add" else 2 * channels, classes, gain=0.3, rng=rng
+            channels if self.fusion == "add" else 2 * channels, classes, gain=0.3, rngs=rngs
         )
 
-    def features(self, image: jax.Array, mode: Mode) -> jax.Array:
+    def forward(self, image: jax.Array) -> tuple[jax.Array, Maps]:  # type: ignore[override]
+        return self.head(self.features(image))
+
+    def features(self, image: jax.Array) -> jax.Array:
         """The last stage's maps, at 1/32 of the image's size."""
         chex.assert_shape(image, (None, None, None, self.bands))
-        x = self.backbone.stem(image, mode)
+        x = self.backbone.stem(image)
         for stage in range(4):
-            x = self.backbone.stage(stage, x, mode)
-            x = self.multiscale[stage](x) if self.options.multiscale else x
+            x = self.backbone.stage(stage, x)
+            x = self.multiscale[stage](x) if len(self.multiscale) else x
         return x
 
-    def head(self, x: jax.Array, mode: Mode) -> Outputs:
-        """CPA, the fusion (Eqs. 9 to 11), the mean and the classifier."""
-        # With a linear fusion, all between the gates and the mean is linear, and so can follow the mean.
-        average = self.fusion != "nonlinear"
-        branches, attention = [], {}
-        for module in (self.channel, self.position):
-            if module is not None:
-                branch, maps = module(x, average)
-                branches.append(branch)
-                attention.update(maps)
-        if self.fusion == "nonlinear":
-            branches = [jax.nn.relu(dense(b)) for dense, b in zip(self.nonlinear, branches, strict=True)]
-        means = [branch.mean((1, 2)) for branch in branches or [x]]
-        fused = sum(means[1:], means[0]) if self.fusion == "add" else jnp.concatenate(means, -1)
-        logits = self.classifier(dropout(fused, self.options.dropout, mode).astype(jnp.float32))
-        return {"logits": logits, "attention": attention}
+    def attend(self, x: jax.Array) -> list[tuple[jax.Array, Maps]]:
+        """CA and PA, side by side."""
+        return [module(x) for module in (self.channel, self.position) if module is not None]
 
-    def __call__(self, inputs: Inputs, mode: Mode) -> Outputs:
-        def classify(image: jax.Array) -> Outputs:
-            return self.head(self.features(image, mode), mode)
-
-        image = inputs["image"]
-        if mode.train or not self.options.test_time_augmentation:
-            return classify(image)
-        views = [jnp.rot90(side, turns, (1, 2)) for side in (image, image[:, ::-1]) for turns in range(4)]
-        outputs = jax.lax.map(classify, jnp.stack(views))
-        return {
-            "logits": jax.nn.logsumexp(jax.nn.log_softmax(outputs["logits"]), 0) - math.log(len(views)),
-            "attention": {name: maps[0] for name, maps in outputs["attention"].items()},
-        }
+    def head(self, x: jax.Array) -> tuple[jax.Array, Maps]:
+        """The attention, its fusion, the mean over positions and the classifier."""
+        branches, maps = zip(*self.attend(x) or [(x, {})], strict=True)
+        if self.fusion == "nonlinear":  # Eq. 11
+            branches = tuple(jax.nn.relu(dense(b)) for dense, b in zip(self.nonlinear, branches, strict=True))
+        means = [branch.mean((1, 2)) for branch in branches]
+        fused = (
+            sum(means[1:], means[0]) if self.fusion == "add" else jnp.concatenate(means, -1)
+        )  # Eqs. 10 and 9
+        return self.classifier(self.dropout(fused).astype(jnp.float32)), maps[0] | maps[-1]
 
 
-def build(
-    options: MsaNetOptions, *, bands: int, classes: int, ratio: int, rng: np.random.Generator
-) -> MsaNet:
-    return MsaNet(options, bands, classes, rng)
+NETWORK = MsaNet

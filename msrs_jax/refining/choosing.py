@@ -9,10 +9,10 @@ import numpy as np
 from msrs_jax.config.schema import RefineConfig
 from msrs_jax.data.pixels import anywhere, at_most, gather, tiles_with
 from msrs_jax.data.splits import within
-from msrs_jax.files.geotiff import Scratch
-from msrs_jax.files.grid import Window
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.grid import Window
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.rasters.geotiff import Scratch
+from msrs_jax.io.scene import Scene
 from msrs_jax.refining.head import Head, fit_head
 from msrs_jax.refining.refinement import Refinement, Settings, blend, head_logits, smooth, tile_side
 from msrs_jax.refining.views import GAMMAS, Views

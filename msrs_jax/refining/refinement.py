@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import softmax
 
 from msrs_jax.data.normalise import Normaliser
-from msrs_jax.data.smoothing import diffuse
-from msrs_jax.files.geotiff import Scratch
-from msrs_jax.files.grid import Grid, Window, tile_windows
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.grid import Grid, Window, tile_windows
+from msrs_jax.io.rasters.geotiff import Scratch
+from msrs_jax.io.scene import Scene
 from msrs_jax.progress import Progress
 from msrs_jax.refining.head import Head
+from msrs_jax.refining.smoothing import diffuse
 from msrs_jax.refining.views import Views
 
 _TILE_VALUES = 384**2 * 16  # pixels times channels

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from msrs_jax.data.normalise import Normaliser
-from msrs_jax.data.smoothing import diffuse, read_padded
-from msrs_jax.files.grid import Window
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.grid import Window
+from msrs_jax.io.scene import Scene
+from msrs_jax.refining.smoothing import diffuse, read_padded
 
 WINDOW = 5
 NEAR_STEPS, REGION_STEPS = 6, 48

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from msrs_jax.data.splits import TEST, TRAIN, UNUSED, VALIDATION, role_counts
-from msrs_jax.files.classes import ClassTable
-from msrs_jax.files.grid import Window
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.raster import Raster
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.grid import Window
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.rasters.raster import Raster
+from msrs_jax.io.scene import Scene
 from msrs_jax.reporting.classical import classify, subsample
 from msrs_jax.reporting.metrics import baseline_scores, ratio
 

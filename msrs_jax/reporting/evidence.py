@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msrs_jax.files.classes import ClassTable
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.scene import Scene
 
 _STRETCH = (2, 98)  # percentiles shown as black and white
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msrs_jax.files.classes import ClassTable
+from msrs_jax.io.classes import ClassTable
 
 OVERALL = ("oa", "aa", "kappa", "miou")
 PER_CLASS = ("producer_accuracy", "user_accuracy", "f1", "iou")

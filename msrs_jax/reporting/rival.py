@@ -11,8 +11,8 @@ from msrs_jax.data.normalise import CUBE_BANDS, fit_mnf, fit_standardiser
 from msrs_jax.data.pixels import gather
 from msrs_jax.data.roles import TEST, TRAIN, VALIDATION
 from msrs_jax.data.splits import within
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.scene import Scene
 from msrs_jax.refining.views import Views
 from msrs_jax.reporting import classical
 from msrs_jax.reporting.metrics import baseline_scores

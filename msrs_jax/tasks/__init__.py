@@ -1,1 +1,1 @@
-"""What differs between cubes, PAN + MS pairs, dense images and chips."""
+"""For each kind of input: its samples and its preprocessing."""

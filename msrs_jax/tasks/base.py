@@ -1,27 +1,27 @@
-"""The small object that the one training loop is given."""
+"""A task: how one kind of input reaches a network."""
 
-import importlib
+import dataclasses
+import importlib.util
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from flax import nnx
 
-from msrs_jax.config.schema import Config, NetworkOptions
+from msrs_jax.config.schema import NetworkOptions
 from msrs_jax.data.normalise import Normaliser
-from msrs_jax.data.samples import Samples
-from msrs_jax.data.smoothing import Smoothing
-from msrs_jax.files.classes import ClassTable
-from msrs_jax.models.blocks import INFER, Inputs
+from msrs_jax.errors import UserError
+from msrs_jax.fast.accelerate import NumpyRngs, accelerated
+from msrs_jax.fast.dropout import key_by_sample
+from msrs_jax.io.classes import ClassTable
 from msrs_jax.refining.refinement import Refinement
-from msrs_jax.reporting.evidence import Evidence
-from msrs_jax.training.mesh import Devices
+from msrs_jax.refining.smoothing import Smoothing
 
 Options = TypeVar("Options", bound=NetworkOptions)
+Inputs = dict[str, jax.Array]  # arrays with a leading batch axis
 
 
 @dataclass(frozen=True)
@@ -39,70 +39,39 @@ class ModelSpec:
     refinement: Refinement | None = None  # of its output
 
 
-class Lesson(NamedTuple):
-    """Samples to train on, and the labels of each class on the ground that they were drawn from."""
-
-    samples: Samples
-    class_sizes: Sequence[int] | None = None
-
-
-class Tested(NamedTuple):
-    """The model as it is to be stored and, on the leader, how it did."""
-
-    spec: ModelSpec
-    metrics: dict[str, Any] | None = None
-    evidence: Evidence | None = None
-
-
-@dataclass(frozen=True)
-class Problem:
-    """One run's data: read, split and ready to train on."""
-
-    task: "Task[Any]"
-    train: Samples
-    validation: Samples
-    fingerprints: dict[str, str]  # of the input files, by config key
-    write_split: Callable[[Path], None]  # into a run folder
-    # test(network, devices, workdir) makes any choices that are left, and writes and scores the map or the
-    # predictions. Every host calls it, and only the leader writes.
-    test: Callable[[Any, Devices, Path], Tested]
-    all_labels: Callable[[], Lesson]  # what a refit learns from
-    # conclude(spec, network, devices, folder) writes a refitted network's map, and gives the spec to store.
-    conclude: Callable[[ModelSpec, Any, Devices, Path], ModelSpec] = lambda spec, *_: spec
-    class_sizes: Sequence[int] | None = None  # as in Lesson, for `train`
-
-
-@dataclass(frozen=True)
-class Request:
-    """The files of one `predict`."""
-
-    image: str
-    out: Path
-    pan: str | None = None
-    probabilities: Path | None = None
-    confidence: Path | None = None
+def network_class(name: str) -> Any:
+    """The network of msrs_jax/models/NAME.py."""
+    module = f"msrs_jax.models.{name}"
+    if not (name.isidentifier() and importlib.util.find_spec(module)):
+        raise UserError(f"This msrs_jax has no network called {name}. Upgrade msrs_jax.")
+    return importlib.import_module(module).NETWORK
 
 
 class Task(ABC, Generic[Options]):
-    """How a family of networks is fed, tested and applied. A stored ModelSpec rebuilds it."""
+    """The samples and the preprocessing of a family of networks. A stored ModelSpec rebuilds it."""
 
     def __init__(self, spec: ModelSpec) -> None:
         self.spec = spec
         self.options: Options = spec.options  # type: ignore[assignment]
         self.dtype = jnp.dtype(spec.precision)
 
-    @classmethod
-    @abstractmethod
-    def load(cls, config: Config) -> Problem:
-        """Reads and splits the data with `config.seed`, fits the preprocessing and prepares any records."""
+    def plain_network(self, rngs: nnx.Rngs) -> Any:
+        """The public module. Its constructor gets the sizes and the `model.*` keys that it has names for."""
+        spec, network = self.spec, network_class(self.options.network)
+        known = dataclasses.asdict(self.options) | {
+            "bands": spec.bands,
+            "classes": len(spec.classes),
+            "ratio": spec.ratio,
+        }
+        taken = inspect.signature(network.__init__).parameters
+        return network(**{name: known[name] for name in taken if known.get(name) is not None}, rngs=rngs)
 
     def build(self, seed: int = 0) -> Any:
-        """The network with random weights."""
-        module = importlib.import_module(f"msrs_jax.models.{self.options.network}")
-        spec, rng = self.spec, np.random.default_rng(seed)
-        return module.build(
-            self.options, bands=spec.bands, classes=len(spec.classes), ratio=spec.ratio, rng=rng
-        )
+        """The network as the commands run it, with random weights, in inference mode."""
+        network = accelerated(self.plain_network(NumpyRngs(seed)))
+        key_by_sample(network)
+        network.eval()
+        return network
 
     def initial_network(self, seed: int) -> Any:
         """The network that a new run starts from."""
@@ -121,19 +90,28 @@ class Task(ABC, Generic[Options]):
 
     @abstractmethod
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
-        """One sample's float32 inputs to `probabilities`."""
+        """One sample's inputs, in the order that the network takes them."""
+
+    def heads(self, network: Any, inputs: Inputs) -> list[jax.Array]:
+        """The logits (batch, classes) whose losses add up to the training loss, the main ones first."""
+        return [network(*(inputs[name] for name in self.input_shapes()))]
+
+    def logits(self, network: Any, inputs: Inputs) -> jax.Array:
+        """(batch, classes), for validation and testing."""
+        return self.heads(network, inputs)[0]
 
     def probabilities(self, network: Any, inputs: Inputs) -> jax.Array:
         """What `export` writes: class probabilities (batch, ..., classes)."""
-        return jax.nn.softmax(network(inputs, INFER)["logits"])
+        return jax.nn.softmax(self.logits(network, inputs))
+
+    def attention(self, network: Any, inputs: Inputs) -> Inputs:
+        """The attention maps for the report, by their captions."""
+        maps = network.with_attention(*(inputs[name] for name in self.input_shapes()))[1]
+        return {network.captions.get(name, name): values for name, values in maps.items()}
 
     @abstractmethod
     def describe_inputs(self) -> str:
         """How to make an exported network's inputs from raw files and the stored normalisers, in prose."""
-
-    @abstractmethod
-    def predict(self, network: Any, devices: Devices, request: Request) -> None:
-        """Classifies new data. Every host calls it, and the leader writes."""
 
 
 def task_class(options: NetworkOptions) -> type[Task[Any]]:

@@ -4,20 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from msrs_jax.config.cube import CubeOptions
 from msrs_jax.config.sms_aacf import SmsAacfOptions
 from msrs_jax.data.normalise import Normaliser, fit_pca
 from msrs_jax.data.patches import PatchCutter
 from msrs_jax.data.pixels import Pixels
-from msrs_jax.data.samples import Batch, Samples, flip_and_turn
-from msrs_jax.files.grid import Window
-from msrs_jax.files.scene import Scene
-from msrs_jax.inference.sms_aacf import largest_tile, tile_logits
-from msrs_jax.models.blocks import Inputs
+from msrs_jax.data.samples import Batch, Samples, flip_and_rotate
+from msrs_jax.fast.sms_aacf.tiles import largest_tile, tile_logits
+from msrs_jax.io.grid import Window
+from msrs_jax.io.scene import Scene
 from msrs_jax.refining.refinement import Settings
-from msrs_jax.tasks.labelled_scene import Recipe
-from msrs_jax.tasks.scene import SceneTask
+from msrs_jax.tasks.base import Inputs
+from msrs_jax.tasks.scene import Recipe, SceneTask, in_chunks
+
+_TILE = 64  # where each patch goes through the network on its own
 
 
 class CentredPatches:
@@ -30,10 +33,10 @@ class CentredPatches:
 
     def batch(self, indices: np.ndarray, draws: np.ndarray | None, augment: bool) -> Batch:
         patches = self._cutter.cut(self._top[indices], self._left[indices], self._patch)
-        return {"image": flip_and_turn(patches, draws[:, 0]) if augment and draws is not None else patches}
+        return {"image": flip_and_rotate(patches, draws[:, 0]) if augment and draws is not None else patches}
 
 
-class CubeTask(SceneTask[SmsAacfOptions]):
+class CubeTask(SceneTask[CubeOptions]):
     head_views = ("pixel", "window", "region")
     recipes = {
         "sparse": Recipe(1.0, Settings("region", 0.75, 32)),
@@ -42,7 +45,7 @@ class CubeTask(SceneTask[SmsAacfOptions]):
     }
 
     @classmethod
-    def fit(cls, options: SmsAacfOptions, scene: Scene) -> dict[str, Normaliser]:
+    def fit(cls, options: CubeOptions, scene: Scene) -> dict[str, Normaliser]:
         return {"image": fit_pca(scene.image, options.components)}
 
     @property
@@ -54,14 +57,22 @@ class CubeTask(SceneTask[SmsAacfOptions]):
 
     @property
     def tile_size(self) -> int:
-        return largest_tile(self.options)
+        return largest_tile(self.options.components) if isinstance(self.options, SmsAacfOptions) else _TILE
 
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
         image, normalise = self.source(scene)
         return lambda window: {"image": normalise(*image.read(window.grown(self.radius)))}
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
-        return jax.nn.softmax(tile_logits(network, self.inputs(tile)["image"]))
+        image = self.inputs(tile)["image"]
+        if isinstance(self.options, SmsAacfOptions):
+            return jax.nn.softmax(tile_logits(network, image))
+        rows, cols = (size - self.patch + 1 for size in image.shape[:2])
+        cut = jax.vmap(lambda at: jax.lax.dynamic_slice(image, (*at, 0), self.input_shapes()["image"]))
+        corners = jnp.indices((rows, cols)).reshape(2, -1).T
+        return in_chunks(lambda at: self.probabilities(network, {"image": cut(at)}), corners).reshape(
+            rows, cols, -1
+        )
 
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"image": (self.patch, self.patch, self.options.components)}

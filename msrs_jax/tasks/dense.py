@@ -15,14 +15,13 @@ from msrs_jax.data.normalise import Normaliser, fit_standardiser
 from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples
 from msrs_jax.data.sparse_patches import SparseSamples
-from msrs_jax.files.grid import Window
-from msrs_jax.files.scene import Scene
-from msrs_jax.inference.feedback_fcn import dense_logits
-from msrs_jax.models.blocks import Inputs
-from msrs_jax.models.feedback_fcn import reach
+from msrs_jax.fast.feedback_fcn import dense_logits, pixel_logits, reach
+from msrs_jax.fast.lattice import around
+from msrs_jax.io.grid import Window
+from msrs_jax.io.scene import Scene
 from msrs_jax.refining.refinement import Settings
-from msrs_jax.tasks.labelled_scene import Recipe
-from msrs_jax.tasks.scene import SceneTask
+from msrs_jax.tasks.base import Inputs
+from msrs_jax.tasks.scene import Recipe, SceneTask
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +59,27 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
     def samples(self, scene: Scene, pixels: Pixels) -> Samples:
         return SparseSamples(self.cutter(scene), self.patch, pixels.rows, pixels.cols, pixels.labels)
 
+    def heads(self, network: Any, inputs: Inputs) -> list[jax.Array]:
+        *internal, last = pixel_logits(network, inputs["image"], inputs["position"])
+        return [last, *internal]
+
+    def attention(self, network: Any, inputs: Inputs) -> Inputs:
+        logits = network(inputs["image"])
+        chosen = jax.nn.one_hot(around(logits, inputs["position"], 0).argmax(-1), logits.shape[-1])
+        likelihood = (jax.nn.softmax(logits) * chosen).sum(-1)
+        return super().attention(network, inputs) | {"Probability of the pixel's predicted class": likelihood}
+
+    @property
+    def halo(self) -> int:
+        """How far the network sees from a pixel."""
+        options = self.options
+        return reach(
+            modules=options.modules,
+            dilation=options.dilation or 2,
+            feedback=options.feedback,
+            mask=options.mask,
+        )
+
     @property
     def tile_size(self) -> int:
         # Larger tiles would repeat less of their halo, but peak memory would grow until a scene held several.
@@ -74,7 +94,7 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
 
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
         """A tile is an "image", and the "rows" and "cols" of the result that make up the window."""
-        (source, normalise), halo = self.source(scene), reach(self.options)
+        (source, normalise), halo = self.source(scene), self.halo
 
         def with_halo(window: Window) -> Batch:
             top, rows = _span(window.row, window.rows, scene.grid.rows, halo)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import skimage
+from flax import nnx
 
 from msrs_jax.config.pair import PairOptions
 from msrs_jax.data import antss, records
@@ -15,16 +16,14 @@ from msrs_jax.data.normalise import Normaliser, fit_standardiser
 from msrs_jax.data.pair_patches import PairCutter, PairSamples, for_device, source_pixels
 from msrs_jax.data.pixels import Pixels, gather
 from msrs_jax.data.samples import Batch, Samples
-from msrs_jax.files.grid import Window
-from msrs_jax.files.scene import Scene
-from msrs_jax.inference import agcnet
-from msrs_jax.models.blocks import Inputs
+from msrs_jax.errors import UserError
+from msrs_jax.fast import agcnet
+from msrs_jax.io.grid import Window
+from msrs_jax.io.scene import Scene
 from msrs_jax.refining.refinement import Settings
-from msrs_jax.tasks.labelled_scene import Recipe
-from msrs_jax.tasks.scene import SceneTask
+from msrs_jax.tasks.base import Inputs
+from msrs_jax.tasks.scene import Recipe, SceneTask, in_chunks
 
-# Patches that go through the network at a time: a CPU wants them in its cache, an accelerator wants many.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 16, 256
 # The networks that can share work between the overlapping, centred patches of a tile.
 _CENTRED = {"agcnet": agcnet.classify_centred}
 
@@ -42,6 +41,14 @@ class PairTask(SceneTask[PairOptions]):
     def fit(cls, options: PairOptions, scene: Scene) -> dict[str, Normaliser]:
         assert scene.pan is not None
         return {"ms": fit_standardiser(scene.image), "pan": fit_standardiser(scene.pan)}
+
+    def plain_network(self, rngs: nnx.Rngs) -> Any:
+        if (ratio := self.spec.ratio) not in (2, 4):
+            raise UserError(
+                f"{self.options.network} needs a PAN image 2 or 4 times finer than MS, not {ratio}."
+                " Resample it."
+            )
+        return super().plain_network(rngs)
 
     @property
     def patch(self) -> int:
@@ -114,15 +121,12 @@ class PairTask(SceneTask[PairOptions]):
                 images[name][: ratio * (rows + self.patch - 1), : ratio * (cols + self.patch - 1)]
                 for name, ratio in self._ratios.items()
             )
-            return jax.nn.softmax(shared(network, ms, pan).astype(jnp.float32))
+            return jax.nn.softmax(shared(network, ms, pan, self.patch).astype(jnp.float32))
 
-        count = rows * cols
-        chunk = min(count, _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK)
-        placed = jnp.pad(self.placed(tile), ((0, -count % chunk), (0, 0)), mode="edge")
-        probabilities = jax.lax.map(
-            lambda part: self.probabilities(network, self.cut(images, part)), placed.reshape(-1, chunk, 4)
+        probabilities = in_chunks(
+            lambda part: self.probabilities(network, self.cut(images, part)), self.placed(tile)
         )
-        return probabilities.reshape(len(placed), -1)[:count].reshape(rows, cols, -1)
+        return probabilities.reshape(rows, cols, -1)
 
     def placed(self, tile: Inputs) -> jax.Array:
         """(pixels, 4): each patch's centre pixel in the tile's MS array, and its cosine and sine."""
@@ -132,7 +136,7 @@ class PairTask(SceneTask[PairOptions]):
 
     def cut(self, images: Inputs, placed: jax.Array) -> Inputs:
         """The network's inputs for some of `placed`, from the tile's normalised images."""
-        cut = _turned if self.options.sampling == "antss" else _upright
+        cut = _rotated if self.options.sampling == "antss" else _upright
         return {name: cut(images[name], placed, self.patch, ratio) for name, ratio in self._ratios.items()}
 
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -161,7 +165,7 @@ def _upright(image: jax.Array, placed: jax.Array, side: int, ratio: int) -> jax.
     return jax.vmap(lambda corner: jax.lax.dynamic_slice(image, (corner[0], corner[1], 0), shape))(corners)
 
 
-def _turned(image: jax.Array, placed: jax.Array, side: int, ratio: int) -> jax.Array:
+def _rotated(image: jax.Array, placed: jax.Array, side: int, ratio: int) -> jax.Array:
     rows, cols = source_pixels(placed, side, ratio)
     flat = image.reshape(-1, image.shape[2])
     return flat.at[rows * image.shape[1] + cols].get(mode="promise_in_bounds", wrap_negative_indices=False)

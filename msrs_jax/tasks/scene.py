@@ -1,37 +1,50 @@
-"""What the networks that label pixels share: reading a scene, feeding them from it, and mapping it."""
+"""What the networks that label pixels share: their preprocessing, their patches and their tiles."""
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from msrs_jax.config.schema import Config
-from msrs_jax.data import splits
 from msrs_jax.data.normalise import Normaliser, fit_mnf, fit_standardiser
 from msrs_jax.data.patches import PatchCutter
 from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples
-from msrs_jax.data.smoothing import SmoothedRaster, Smoothing, fit_guide
 from msrs_jax.errors import UserError
-from msrs_jax.files.grid import Window
-from msrs_jax.files.raster import Raster
-from msrs_jax.files.scene import Scene, open_labelled, open_scene
-from msrs_jax.inference.mapping import Mapper
-from msrs_jax.models.blocks import Inputs
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.grid import Window
+from msrs_jax.io.rasters.raster import Raster
+from msrs_jax.io.scene import Scene
+from msrs_jax.refining.refinement import Settings
+from msrs_jax.refining.smoothing import SmoothedRaster, Smoothing, fit_guide
 from msrs_jax.refining.views import COMPONENTS, Views
-from msrs_jax.tasks.base import ModelSpec, Options, Problem, Request, Task
-from msrs_jax.tasks.labelled_scene import LabelledScene, Recipe
-from msrs_jax.training.mesh import Devices
+from msrs_jax.tasks.base import Inputs, ModelSpec, Options, Task
+
+# Patches that go through a network at a time: a CPU wants them in its cache, an accelerator wants many.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 16, 256
+
+
+def in_chunks(classify: Callable[[jax.Array], jax.Array], places: jax.Array) -> jax.Array:
+    """(n, classes), from a function of a few rows of `places` (n, k), each of which locates a patch."""
+    count = len(places)
+    chunk = min(count, _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK)
+    padded = jnp.pad(places, ((0, -count % chunk), (0, 0)), mode="edge")
+    return jax.lax.map(classify, padded.reshape(-1, chunk, places.shape[1])).reshape(len(padded), -1)[:count]
+
+
+class Recipe(NamedTuple):
+    swapped_share: float  # of the training samples, where train.swap_context is none
+    usual: Settings  # the refinement that holds unless validation finds a clearly better one
 
 
 class SceneTask(Task[Options]):
     needs_pan = False
     picture_input = "image"  # the input made from the scene's bands, which the report shows too
-    recipes: ClassVar[
-        dict[str, Recipe]
-    ]  # for "sparse" and "dense" labels on new ground, and a "random" split
+    # For "sparse" and "dense" labels on new ground, and for a "random" split.
+    recipes: ClassVar[dict[str, Recipe]]
     head_views: ClassVar[tuple[str, ...]] = ("pixel", "window")
 
     _cutter: tuple[Scene, PatchCutter] | None = None
@@ -116,10 +129,11 @@ class SceneTask(Task[Options]):
         """Runs on the device, and gives the window's float32 probabilities (rows, cols, classes)."""
 
     @classmethod
-    def load(cls, config: Config) -> Problem:
-        cls._check_pan(config.data.pan, "data.pan", config.model.network)
-        scene, labels = open_labelled(config.data)
-        options = cls.suited(config.model, splits.is_dense(labels))  # type: ignore[arg-type]
+    def fitted(
+        cls, config: Config, scene: Scene, classes: ClassTable, dense: bool
+    ) -> tuple[Self, Views | None]:
+        """The task with its preprocessing fitted on `scene`, and what a refinement would see of a pixel."""
+        options = cls.suited(config.model, dense)  # type: ignore[arg-type]
         normalisers = cls.fit(options, scene)
         features, smoothing, views = config.features, None, None
         refined = config.refine.head or config.refine.smoothing
@@ -136,7 +150,7 @@ class SceneTask(Task[Options]):
         task = cls(
             ModelSpec(
                 options,
-                labels.classes,
+                classes,
                 scene.image.bands,
                 scene.ratio,
                 normalisers,
@@ -145,23 +159,17 @@ class SceneTask(Task[Options]):
                 smoothing,
             )
         )
-        split = splits.split_scene(
-            labels, config.split, patch=task.patch, radius=task.radius, seed=config.seed
-        )
-        return LabelledScene(task, config, scene, labels, split, views).problem()
+        return task, views
 
     @classmethod
-    def _check_pan(cls, pan: str | None, key: str, network: str) -> None:
+    def check_pan(cls, pan: str | None, key: str, network: str) -> None:
         if cls.needs_pan and pan is None:
             raise UserError(f"{network} needs a panchromatic image beside the multispectral one. Set {key}.")
         if pan is not None and not cls.needs_pan:
             raise UserError(f"{network} takes no panchromatic image. Drop {key}, or use agcnet or scca_net.")
 
-    def predict(self, network: Any, devices: Devices, request: Request) -> None:
-        self._check_pan(request.pan, "--pan", self.options.network)
-        spec = self.spec
-        scene = open_scene(
-            request.image, request.pan, bands=spec.bands, ratio=spec.ratio, dropped_bands=spec.dropped_bands
-        )
-        extras = request.probabilities, request.confidence
-        Mapper(self, network, devices).write(network, spec.refinement, scene, request.out, *extras)
+    def preprocess_scene(self, scene: Scene) -> Batch:
+        """The whole scene as the network's float32 inputs."""
+        source, normalise = self.source(scene)
+        arrays = {self.picture_input: normalise(*source.read())}
+        return arrays | ({"pan": self.spec.normalisers["pan"](*scene.pan.read())} if scene.pan else {})

@@ -1,1 +1,1 @@
-"""The step, the loop, the mesh, checkpoints and the run folder."""
+"""The loop, the step, the optimiser and checkpoints."""

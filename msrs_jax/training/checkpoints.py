@@ -4,11 +4,13 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import orbax.checkpoint as ocp
+
 from msrs_jax.errors import UserError
-from msrs_jax.files.atomic import PARTIAL, remove
-from msrs_jax.training import archive
-from msrs_jax.training.folder import checkpoint_paths
-from msrs_jax.training.mesh import Devices
+from msrs_jax.formats import checkpoint_paths
+from msrs_jax.io.atomic import remove
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.training import orbax_folder
 
 log = logging.getLogger(__name__)
 
@@ -18,29 +20,32 @@ _KEPT = 2
 class Checkpoints:
     def __init__(self, workdir: Path, devices: Devices) -> None:
         self._workdir, self._folder, self._devices = workdir, workdir / "checkpoints", devices
+        self._manager: Any = None
 
     def newest(self) -> Path | None:
         return next(iter(checkpoint_paths(self._workdir)), None)
 
     def save(self, step: int, tree: Any, info: dict[str, Any]) -> None:
-        archive.save(self._folder / str(step), tree, info, self._devices)
-        self._devices.on_leader(self._prune)
+        with orbax_folder.writing(self._folder / str(step)):
+            if self._manager is None:  # not before, since it lists the folder, which `restore` may change
+                options = ocp.CheckpointManagerOptions(
+                    max_to_keep=_KEPT, cleanup_tmp_directories=True, enable_async_checkpointing=False
+                )
+                self._manager = ocp.CheckpointManager(self._folder.absolute(), options=options)
+            self._manager.save(step, args=orbax_folder.items(tree, info, self._devices), force=True)
 
-    def _prune(self) -> None:
-        for path in checkpoint_paths(self._workdir)[_KEPT:]:
-            path.rename(path.with_suffix(PARTIAL))  # so that a half-removed one is never taken for whole
-        for pattern in (f"*{PARTIAL}", "*.orbax-checkpoint-tmp*"):
-            for debris in self._folder.glob(pattern):
-                remove(debris)
+    def close(self) -> None:
+        if self._manager is not None:
+            self._manager.close()
 
     def restore(self, template: Any) -> tuple[Any, dict[str, Any]] | None:
         """The newest sound checkpoint, or None where there has been none."""
         damaged: list[Path] = []
         for path in checkpoint_paths(self._workdir):
             try:
-                arrays, info = archive.load(path)
-                tree = archive.refill(template, arrays)
-            except archive.DamagedError as error:
+                arrays, info = orbax_folder.load(path)
+                tree = orbax_folder.refill(template, arrays)
+            except orbax_folder.DamagedError as error:
                 log.warning("The checkpoint %s is damaged: %s. Trying the one before.", path, error)
                 damaged.append(path)
                 continue

@@ -1,7 +1,7 @@
 """Running a network over samples without training it."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,22 +9,19 @@ from flax import nnx
 
 from msrs_jax.data.pipeline import ordered_batches
 from msrs_jax.data.samples import Batch, Samples
-from msrs_jax.models.blocks import INFER, Inputs
-from msrs_jax.training.mesh import Devices, to_host
-
-if TYPE_CHECKING:
-    from msrs_jax.tasks.base import Task
+from msrs_jax.parallel.mesh import Devices, to_host
+from msrs_jax.tasks.base import Inputs, Task
 
 
 class Forward:
     """Logits for any number of samples, from one compilation spread over the devices."""
 
-    def __init__(self, task: "Task[Any]", network: Any, devices: Devices, batch_size: int) -> None:
+    def __init__(self, task: Task[Any], network: Any, devices: Devices, batch_size: int) -> None:
         graph = nnx.graphdef(network)
         self._devices, self._classes = devices, len(task.spec.classes)
         self._batch_size = batch_size + -batch_size % devices.count
         self.program = devices.map_over(
-            lambda weights, batch: nnx.merge(graph, weights)(task.inputs(batch), INFER)["logits"]
+            lambda weights, batch: task.logits(nnx.merge(graph, weights), task.inputs(batch))
         )
 
     def __call__(
@@ -41,13 +38,13 @@ class Forward:
         return np.concatenate(to_host(results))[:count]
 
 
-def inspect(task: "Task[Any]", network: Any, batch: Batch) -> tuple[Batch, Batch]:
+def inspect(task: Task[Any], network: Any, batch: Batch) -> tuple[Batch, Batch]:
     """A batch's float32 inputs and attention maps, computed on this host alone."""
     graph, weights = nnx.split(network)
 
     @jax.jit
     def run(weights: Any, batch: Inputs) -> tuple[Inputs, Inputs]:
         inputs = task.preprocess(batch)
-        return inputs, nnx.merge(graph, weights)(inputs, INFER)["attention"]
+        return inputs, task.attention(nnx.merge(graph, weights), inputs)
 
     return to_host(run(to_host(weights), batch))

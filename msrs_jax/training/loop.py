@@ -16,16 +16,17 @@ from flax import nnx
 
 from msrs_jax.config.schema import Config, TrainConfig
 from msrs_jax.data.pipeline import training_batches
+from msrs_jax.data.samples import Lesson, Samples
 from msrs_jax.errors import Stopped, UserError
-from msrs_jax.files.atomic import write_text
+from msrs_jax.io.atomic import write_text
+from msrs_jax.parallel.mesh import Devices, to_host
 from msrs_jax.progress import Progress
-from msrs_jax.tasks.base import Problem
+from msrs_jax.tasks.base import Task
 from msrs_jax.training.checkpoints import Checkpoints
 from msrs_jax.training.forward import Forward
 from msrs_jax.training.interrupts import deferred_signals
-from msrs_jax.training.mesh import Devices, to_host
-from msrs_jax.training.optimiser import learning_rate
-from msrs_jax.training.record import Record
+from msrs_jax.training.optimiser import Schedule
+from msrs_jax.training.run_log import RunLog
 from msrs_jax.training.step import Step
 
 log = logging.getLogger(__name__)
@@ -45,7 +46,9 @@ class Trained(NamedTuple):
 
 
 def fit(
-    problem: Problem,
+    task: Task[Any],
+    lesson: Lesson,
+    validation: Samples | None,
     config: Config,
     devices: Devices,
     workdir: Path,
@@ -55,50 +58,58 @@ def fit(
 ) -> Trained:
     """Trains, or resumes from `workdir`.
 
-    `start` is a run to refit, with another length and schedule and no validation. It is left as it is.
+    `start` is a run to refit, with another length and schedule. It is left as it is.
     """
-    loop = _Loop(problem, config, devices, workdir, start)
+    loop = _Loop(task, lesson, validation, config, devices, workdir, start)
     loop.run(profile)
     network = loop.network
-    nnx.update(network, to_host(loop.state.weights) if loop.record.best_step is None else loop.best)
+    nnx.update(network, to_host(loop.state.weights) if loop.run_log.best_step is None else loop.best)
     parameters = sum(leaf.size for leaf in jax.tree.leaves(loop.state.params))
     return Trained(
-        network, loop.record.summary(config.train.batch_size) | {"parameters": parameters}, loop.step
+        network, loop.run_log.summary(config.train.batch_size) | {"parameters": parameters}, loop.step
     )
 
 
 class _Loop:
     def __init__(
-        self, problem: Problem, config: Config, devices: Devices, workdir: Path, start: Trained | None
+        self,
+        task: Task[Any],
+        lesson: Lesson,
+        validation: Samples | None,
+        config: Config,
+        devices: Devices,
+        workdir: Path,
+        start: Trained | None,
     ) -> None:
-        self.problem, self.config, self.seed, self.devices = problem, config.train, config.seed, devices
-        self.total = total_steps(config.train, len(problem.train.labels))
+        self.lesson, self.config, self.seed, self.devices = lesson, config.train, config.seed, devices
+        self.total = total_steps(config.train, len(lesson.samples.labels))
+        self.schedule = Schedule(config.train, self.total)
         self.history_path = workdir / "history.jsonl"
         self.checkpoints = Checkpoints(workdir, devices)
 
-        task, resuming = problem.task, self.checkpoints.newest() is not None
-        self.validates = start is None and len(problem.validation.labels) > 0
+        resuming = self.checkpoints.newest() is not None
+        self.validation = validation if validation is not None and len(validation.labels) else None
         if start is not None:
             self.network, self.step = nnx.clone(start.network), start.step
         else:
             self.network = task.build() if resuming else task.initial_network(config.seed)
             self.step = Step(task, self.network, config.train, devices)
         self.forward = Forward(task, self.network, devices, config.train.batch_size)
-        tree, self.record = (
+        tree, self.run_log = (
             {"state": self.step.initial_state(self.network), "best": nnx.state(self.network)},
-            Record(),
+            RunLog(),
         )
         if restored := self.checkpoints.restore(tree):
-            tree, self.record = restored[0], Record.from_json(restored[1]["record"])
-            log.info("Resuming at step %d of %d.", self.record.step, self.total)
+            tree, self.run_log = restored[0], RunLog.from_json(restored[1]["record"])
+            log.info("Resuming at step %d of %d.", self.run_log.step, self.total)
         self.state, self.best = devices.replicate(tree["state"]), tree["best"]
-        devices.on_leader(lambda: write_text(self.history_path, self.record.history_lines()))
+        devices.on_leader(lambda: write_text(self.history_path, self.run_log.history_lines()))
 
     def run(self, profile: Path | None) -> None:
-        record, size = self.record, self.config.batch_size
-        steps, share = range(record.step, self.total), self.devices.share(size)
+        run_log, size = self.run_log, self.config.batch_size
+        steps, share = range(run_log.step, self.total), self.devices.share(size)
         source = training_batches(
-            self.problem.train,
+            self.lesson.samples,
             size,
             share,
             steps,
@@ -108,12 +119,13 @@ class _Loop:
         )
         with (
             contextlib.closing(source),
+            contextlib.closing(self.checkpoints),
             deferred_signals() as signals,
-            Progress("training", self.total * size, "samples", record.step * size) as progress,
+            Progress("training", self.total * size, "samples", run_log.step * size) as progress,
         ):
             batches = self.devices.prefetch(source)
-            while record.step < self.total:
-                began, first = time.perf_counter(), record.step
+            while run_log.step < self.total:
+                began, first = time.perf_counter(), run_log.step
                 # The first step compiles, so it stands alone and is neither timed nor traced.
                 compiling, tracing = first == steps.start, profile is not None and first == steps.start + 1
                 most = 1 if compiling else _PROFILED_STEPS if tracing else _LOG_EVERY - first % _LOG_EVERY
@@ -121,15 +133,15 @@ class _Loop:
                     row, stopping = self._train(batches, most, not compiling, signals, progress)
                 if compiling:
                     log.info("First step, with compilation: %.1f s.", time.perf_counter() - began)
-                if self._validates_at(record.step):
+                if self._validates_at(run_log.step):
                     row |= self._validate()
                 self._log(row)
-                record.seconds += time.perf_counter() - began
-                if stopping or self._saves_at(record.step):
+                run_log.seconds += time.perf_counter() - began
+                if stopping or self._saves_at(run_log.step):
                     self._save()
                 if stopping:
                     message = (
-                        f"Stopped and saved at step {record.step} of {self.total}. The same command resumes."
+                        f"Stopped and saved at step {run_log.step} of {self.total}. The same command resumes."
                     )
                     raise Stopped(message, signals[0] if signals else signal.SIGTERM)
 
@@ -137,14 +149,14 @@ class _Loop:
         """How often each class comes in training, under train.balance."""
         if self.config.balance is None:
             return None
-        sizes = self.problem.class_sizes or np.bincount(self.problem.train.labels)
+        sizes = self.lesson.class_sizes or np.bincount(self.lesson.samples.labels)
         return np.asarray(sizes, float) ** (1 - self.config.balance)
 
     def _train(
         self, batches: Iterator[Any], most: int, timed: bool, signals: list[int], progress: Progress
     ) -> tuple[dict[str, float], bool]:
         """Takes steps until something is due. Returns a history row, and whether the hosts voted to stop."""
-        record, size = self.record, self.config.batch_size
+        run_log, size = self.run_log, self.config.batch_size
         began, waited, stopping = time.perf_counter(), 0.0, False
         reports: list[Any] = []
         while len(reports) < most and not stopping:
@@ -152,29 +164,29 @@ class _Loop:
             batch = next(batches)
             if not reports or reports[-1].is_ready():  # otherwise the running step hid the wait
                 waited += time.perf_counter() - asked
-            rate = learning_rate(self.config, record.step, self.total, record.plateau)
+            rate = self.schedule(run_log.step, run_log.plateau)
             arguments = self.step.arguments(
-                batch, seed=self.seed, step=record.step, rate=rate, stop=bool(signals)
+                batch, seed=self.seed, step=run_log.step, rate=rate, stop=bool(signals)
             )
             self.state, report = self.step.program(self.state, *arguments)
             reports.append(report)
-            record.step += 1
+            run_log.step += 1
             if len(reports) > 1:
                 # Reading the step before keeps the devices one step ahead of the host, and no further.
-                loss, stopping = self._read(reports[-2], record.step - 1)
+                loss, stopping = self._read(reports[-2], run_log.step - 1)
                 progress.advance(size, f"loss {loss:.3f}")
-            if self._validates_at(record.step) or self._saves_at(record.step):
+            if self._validates_at(run_log.step) or self._saves_at(run_log.step):
                 break
-        stopping |= self._read(reports[-1], record.step)[1]
+        stopping |= self._read(reports[-1], run_log.step)[1]
         progress.advance(size)
         seconds = time.perf_counter() - began
         if timed:
-            record.timed_steps += len(reports)
-            record.step_seconds += seconds
-            record.waiting_seconds += waited
+            run_log.timed_steps += len(reports)
+            run_log.step_seconds += seconds
+            run_log.waiting_seconds += waited
         row = {
-            "step": record.step,
-            "epoch": record.step * size / len(self.problem.train.labels),
+            "step": run_log.step,
+            "epoch": run_log.step * size / len(self.lesson.samples.labels),
             "loss": float(np.mean(to_host(reports), 0)[0]),
             "learning_rate": rate,
             "samples_per_second": len(reports) * size / seconds,
@@ -187,28 +199,30 @@ class _Loop:
         return float(loss), bool(votes > 0)
 
     def _validates_at(self, step: int) -> bool:
-        if not self.validates:
+        if self.validation is None:
             return False
         if every := self.config.validate_every:
             return step == self.total or step % every == 0
-        size, samples = self.config.batch_size, len(self.problem.train.labels)
+        size, samples = self.config.batch_size, len(self.lesson.samples.labels)
         return step == self.total or step * size // samples > (step - 1) * size // samples
 
     def _saves_at(self, step: int) -> bool:
         return step == self.total or step % self.config.checkpoint_every == 0
 
     def _validate(self) -> dict[str, float]:
-        labels, record = self.problem.validation.labels, self.record
-        logits = self.forward(self.state.weights, self.problem.validation).astype(np.float64)
-        self._require_finite(logits, "The network's output", record.step)
+        assert self.validation is not None
+        labels, run_log = self.validation.labels, self.run_log
+        logits = self.forward(self.state.weights, self.validation).astype(np.float64)
+        self._require_finite(logits, "The network's output", run_log.step)
         loss = float(-scipy.special.log_softmax(logits, -1)[np.arange(len(labels)), labels].mean())
         accuracy = float((logits.argmax(-1) == labels).mean())
-        record.plateau.observe(loss, self.config)
-        if record.consider(accuracy, loss):
+        if self.config.schedule == "plateau":
+            run_log.plateau.observe(loss, self.config)
+        if run_log.consider(accuracy, loss):
             self.best = to_host(self.state.weights)
         log.info(
             "Step %d of %d: validation accuracy %.2f%%, loss %.3f.",
-            record.step,
+            run_log.step,
             self.total,
             100 * accuracy,
             loss,
@@ -216,19 +230,19 @@ class _Loop:
         return {"val_loss": loss, "val_accuracy": accuracy}
 
     def _log(self, row: dict[str, float]) -> None:
-        self.record.history.append(row)
+        self.run_log.history.append(row)
         if self.devices.is_leader:
             with self.history_path.open("a", encoding="utf-8") as history:
-                history.write(self.record.history_lines(-1))
+                history.write(self.run_log.history_lines(-1))
 
     def _save(self) -> None:
         began, state = time.perf_counter(), to_host(self.state)
         for leaf in jax.tree.leaves(state):
-            self._require_finite(leaf, "A weight", self.record.step)
+            self._require_finite(leaf, "A weight", self.run_log.step)
         self.checkpoints.save(
-            self.record.step, {"state": state, "best": self.best}, {"record": self.record.to_json()}
+            self.run_log.step, {"state": state, "best": self.best}, {"record": self.run_log.to_json()}
         )
-        self.record.seconds += time.perf_counter() - began
+        self.run_log.seconds += time.perf_counter() - began
 
     def _require_finite(self, values: np.ndarray, what: str, step: int) -> None:
         if np.isfinite(values).all():

@@ -1,64 +1,86 @@
-"""Optimisers and learning-rate schedules.
+"""The optimiser and the learning rate, from optax's parts.
 
 The rate is worked out on the host and passed to the step, so that one compiled step serves any schedule
 and any length of run.
 """
 
+import contextlib
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 
 from msrs_jax.config.schema import TrainConfig
 
+_RATES_AT_ONCE = 1024
 
-class Optimiser:
-    """`sgd` and `adam` add weight decay to the gradient, as PyTorch does; `adamw` shrinks kernels."""
 
-    def __init__(self, config: TrainConfig) -> None:
-        self._config = config
-        self._direction = optax.trace(config.momentum) if config.optimizer == "sgd" else optax.scale_by_adam()
+def optimiser(config: TrainConfig, rate: jax.Array | float) -> optax.GradientTransformation:
+    """`sgd` and `adam` add weight decay to the gradient, as PyTorch does; `adamw` shrinks the kernels."""
+    decay, decoupled = config.weight_decay, config.optimizer == "adamw"
+    links = [optax.clip_by_global_norm(config.clip_norm)] if config.clip_norm else []
+    if decay and not decoupled:
+        links.append(optax.add_decayed_weights(decay))
+    links.append(optax.trace(config.momentum) if config.optimizer == "sgd" else optax.scale_by_adam())
+    if decay and decoupled:
+        links.append(
+            optax.add_decayed_weights(decay, lambda params: jax.tree.map(lambda x: x.ndim > 1, params))
+        )
+    return optax.chain(*links, optax.scale_by_learning_rate(rate))
 
-    def init(self, params: Any) -> Any:
-        return self._direction.init(params)
 
-    def apply(self, params: Any, grads: Any, state: Any, rate: jax.Array) -> tuple[Any, Any]:
-        """The new parameters and optimiser state."""
-        config, decay = self._config, self._config.weight_decay
-        if config.clip_norm is not None:
-            grads, _ = optax.clip_by_global_norm(config.clip_norm).update(grads, optax.EmptyState())
-        if decay and config.optimizer != "adamw":
-            grads = jax.tree.map(lambda grad, param: grad + decay * param, grads, params)
-        updates, state = self._direction.update(grads, state)
-        if decay and config.optimizer == "adamw":
-            updates = jax.tree.map(
-                lambda u, param: u + decay * param if param.ndim > 1 else u, updates, params
-            )
-        return jax.tree.map(lambda param, update: param - rate * update, params, updates), state
+def _double_precision() -> contextlib.AbstractContextManager[Any]:
+    """On a CPU, where runs repeat bit for bit: stored runs worked their rates out in float64."""
+    return jax.enable_x64(jax.default_backend() == "cpu")
+
+
+class Schedule:
+    """A linear warm-up, times a cosine decay over `total` steps if the config asks for one."""
+
+    def __init__(self, config: TrainConfig, total: int) -> None:
+        warmup = optax.linear_schedule(0, 1, config.warmup_steps + 1)
+        decay = optax.cosine_decay_schedule(
+            config.learning_rate, total, alpha=float(config.schedule != "cosine")
+        )
+        self._rates = jax.jit(lambda steps: warmup(steps + 1) * decay(steps))
+        self._follows_plateau = config.schedule == "plateau"
+        self._block = functools.lru_cache(1)(self._work_out)
+
+    def _work_out(self, block: int) -> list[float]:
+        with _double_precision():
+            return self._rates(np.arange(_RATES_AT_ONCE, dtype=float) + block * _RATES_AT_ONCE).tolist()
+
+    def __call__(self, step: int, plateau: "Plateau") -> float:
+        """The rate of the step that follows `step` finished ones."""
+        rate = self._block(step // _RATES_AT_ONCE)[step % _RATES_AT_ONCE]
+        return rate * plateau.scale if self._follows_plateau else rate
 
 
 @dataclass
 class Plateau:
-    """Cuts the rate after `plateau_patience` validations in a row without a lower loss."""
+    """The state of optax's `reduce_on_plateau`, as a checkpoint stores it."""
 
     scale: float = 1.0
     lowest: float | None = None
     waited: int = 0
 
     def observe(self, loss: float, config: TrainConfig) -> None:
-        if self.lowest is None or loss < self.lowest:
-            self.lowest, self.waited = loss, 0
-            return
-        self.waited += 1
-        if self.waited >= config.plateau_patience:
-            self.scale, self.waited = self.scale * config.plateau_factor, 0
+        """Cuts `scale` after `plateau_patience` validations in a row without a lower loss."""
+        lowest = math.inf if self.lowest is None else self.lowest
+        with _double_precision():
+            state = _reduce(
+                config.plateau_factor, config.plateau_patience, self.scale, lowest, self.waited, float(loss)
+            )
+            self.scale, self.lowest, self.waited = (x.item() for x in state)
 
 
-def learning_rate(config: TrainConfig, step: int, total: int, plateau: Plateau) -> float:
-    """The rate of the step that follows `step` finished ones."""
-    rate = config.learning_rate * min(1, (step + 1) / (config.warmup_steps + 1))
-    if config.schedule == "cosine":
-        return rate * (1 + math.cos(math.pi * step / total)) / 2
-    return rate * plateau.scale if config.schedule == "plateau" else rate
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _reduce(factor: float, patience: int, scale: Any, lowest: Any, waited: Any, loss: Any) -> tuple[Any, ...]:
+    rule = optax.contrib.reduce_on_plateau(factor, patience, rtol=0, atol=1e-30)  # it refuses two zeros
+    state = rule.init(loss)._replace(scale=scale, best_value=lowest, plateau_count=waited.astype(np.int32))
+    _, state = rule.update((), state, value=loss)
+    return state.scale, state.best_value, state.plateau_count

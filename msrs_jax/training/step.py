@@ -1,6 +1,6 @@
 """One training step, the same on one device or on many hosts."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,10 @@ import optax
 from flax import nnx
 
 from msrs_jax.config.schema import TrainConfig
-from msrs_jax.models.blocks import Inputs, Mode
-from msrs_jax.training.mesh import AXIS, SPLIT, WHOLE, Devices
-from msrs_jax.training.optimiser import Optimiser
-
-if TYPE_CHECKING:
-    from msrs_jax.tasks.base import Task
+from msrs_jax.fast.dropout import give_keys
+from msrs_jax.parallel.mesh import AXIS, SPLIT, WHOLE, Devices
+from msrs_jax.tasks.base import Inputs, Task
+from msrs_jax.training.optimiser import optimiser
 
 
 class TrainState(NamedTuple):
@@ -31,11 +29,12 @@ class TrainState(NamedTuple):
 class Step:
     """Each device takes the gradient of its share of the batch, and all apply the mean."""
 
-    def __init__(self, task: "Task[Any]", network: Any, config: TrainConfig, devices: Devices) -> None:
+    def __init__(self, task: Task[Any], network: Any, config: TrainConfig, devices: Devices) -> None:
         self._task, self._config, self._devices = task, config, devices
-        self._optimiser = Optimiser(config)
-        self._graph, self._params, self._stats = nnx.split(network, nnx.Param, ...)
         self._axis = AXIS if devices.count > 1 else None
+        network = nnx.merge(*nnx.split(network))  # the caller's module stays in inference mode
+        network.train(axis_name=self._axis)
+        self._graph, self._params, self._stats = nnx.split(network, nnx.Param, ...)
         spread = devices.spread(self._update, (WHOLE, SPLIT, WHOLE, WHOLE, SPLIT))
         self.program = jax.jit(spread, donate_argnums=0)
         share = devices.share(devices.count)
@@ -44,7 +43,7 @@ class Step:
     def initial_state(self, network: Any = None) -> TrainState:
         """The weights of the step's network, or of one like it, with an optimiser that has seen nothing."""
         params, stats = (self._params, self._stats) if network is None else nnx.state(network, nnx.Param, ...)
-        shapes = jax.eval_shape(self._optimiser.init, params)
+        shapes = jax.eval_shape(optimiser(self._config, 0.0).init, params)
         return TrainState(params, stats, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
 
     def arguments(
@@ -63,22 +62,23 @@ class Step:
         size = len(batch["label"])
         positions = jax.lax.axis_index(AXIS) * size + jnp.arange(size)
         key = jax.random.wrap_key_data(counter, impl="threefry2x32")
-        mode = Mode(True, self._axis, jax.vmap(jax.random.fold_in, (None, 0))(key, positions))
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, positions)
         (loss, stats), grads = jax.value_and_grad(self._loss, has_aux=True)(
-            state.params, state.stats, batch, mode
+            state.params, state.stats, batch, keys
         )
         report = jnp.stack([loss, stop[0]])
         if self._axis:
             grads, report = jax.lax.pmean((grads, report), self._axis)
-        params, optimiser = self._optimiser.apply(state.params, grads, state.optimiser, rate)
-        return TrainState(params, stats, optimiser), report
+        updates, moments = optimiser(self._config, rate).update(grads, state.optimiser, state.params)
+        return TrainState(optax.apply_updates(state.params, updates), stats, moments), report
 
-    def _loss(self, params: Any, stats: Any, batch: Inputs, mode: Mode) -> tuple[jax.Array, Any]:
+    def _loss(self, params: Any, stats: Any, batch: Inputs, keys: jax.Array) -> tuple[jax.Array, Any]:
         network = nnx.merge(self._graph, params, stats, copy=True)
-        outputs = network(self._task.inputs({k: v for k, v in batch.items() if k != "label"}), mode)
-        heads = jnp.stack([outputs["logits"], *outputs.get("auxiliary", [])]).astype(jnp.float32)
+        give_keys(network, keys)
+        inputs = self._task.inputs({k: v for k, v in batch.items() if k != "label"})
+        heads = jnp.stack(self._task.heads(network, inputs)).astype(jnp.float32)
         targets = optax.smooth_labels(
             jax.nn.one_hot(batch["label"], heads.shape[-1]), self._config.label_smoothing
         )
         loss = optax.softmax_cross_entropy(heads, targets[None]).mean(1).sum()
-        return loss, nnx.state(network, nnx.Not(nnx.Param))
+        return loss, nnx.state(network, nnx.BatchStat)

@@ -8,7 +8,7 @@ import rasterio
 from PIL import Image
 
 from msrs_jax.config import load_config
-from msrs_jax.tasks.chips import ChipTask
+from msrs_jax.run.kinds import load_problem
 
 
 def noise(seed, shape=(40, 40, 3), high=256, dtype=np.uint8):
@@ -48,7 +48,7 @@ def config(image=None, **keys):
 
 
 def load(image=None, **keys):
-    return ChipTask.load(config(image, **keys))
+    return load_problem(config(image, **keys))
 
 
 def read_csv(path):

@@ -4,10 +4,10 @@ import shutil
 import numpy as np
 import pytest
 
-from msrs_jax.data.chip_samples import ChipSamples
+from msrs_jax.chips.folders import ChipSource
+from msrs_jax.chips.images import ChipFormat
+from msrs_jax.chips.samples import ChipSamples
 from msrs_jax.errors import UserError
-from msrs_jax.files.chip_folders import ChipSource
-from msrs_jax.files.chip_images import ChipFormat
 from tests.chips.support import class_folders, config, load, noise, save, save_gdal, split_of
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from msrs_jax.files.chip_images import BadChip, ChipFormat, decode, resize
+from msrs_jax.chips.images import BadChip, ChipFormat, decode, resize
 from tests.chips.support import noise, save, save_gdal
 
 RGB = noise(0, (9, 14, 3))

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from msrs_jax.data.tfds_builders import import_tfds
-from msrs_jax.data.tfds_source import open_tfds
+from msrs_jax.chips.tfds_builders import import_tfds
+from msrs_jax.chips.tfds_source import open_tfds
 from msrs_jax.errors import UserError
 from tests.chips.support import class_folders, load, noise, save
 

@@ -10,7 +10,7 @@ import time
 import numpy as np
 import pytest
 
-from msrs_jax.training.folder import checkpoint_paths
+from msrs_jax.formats import checkpoint_paths
 from tests import tiny
 
 NETWORK = "sms_aacf"

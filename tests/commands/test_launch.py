@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from msrs_jax import runtime
+from msrs_jax.parallel import hosts
 from tests.tiny import ROOT
 
 AWKWARD = [
@@ -89,6 +89,6 @@ def test_slurm_is_joined_only_under_srun(monkeypatch):
     no_flags = argparse.Namespace(coordinator=None, num_processes=None, process_id=None)
     monkeypatch.setenv("SLURM_NTASKS", "4")
     monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
-    assert runtime.cluster(no_flags) is None
+    assert hosts.cluster(no_flags) is None
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
-    assert runtime.cluster(no_flags) == {"cluster_detection_method": "slurm"}
+    assert hosts.cluster(no_flags) == {"cluster_detection_method": "slurm"}

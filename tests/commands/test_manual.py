@@ -66,7 +66,11 @@ def test_the_guide_and_the_api_page(users_folder):
     assert metrics["oa"] > 0.9 and metrics["split"]["kind"] == "groups"
 
     names = {}
-    exec(*examples("api.md", "python"), names)
+    whole_run, _, trained_model = examples("api.md", "python")
+    exec(whole_run + trained_model, names)
+    with rasterio.open(users_folder / "labels.tif") as labels:
+        cover = np.array(["wood", "water", "crop"])[labels.read(1) // 10 - 1]
+    assert np.mean(np.array(names["model"].classes.names)[np.asarray(names["classes"])] == cover) > 0.8
     assert names["metrics"] == metrics and names["scores"]["oa"] > 0.9
 
     shape = json.loads((users_folder / "net.stablehlo.json").read_text())["inputs"][0]["shape"]
@@ -75,13 +79,21 @@ def test_the_guide_and_the_api_page(users_folder):
     np.testing.assert_allclose(names["probabilities"].sum(-1), 1, atol=1e-5)
 
 
+def test_a_network_learns_in_the_api_page_s_own_loop():
+    images = np.random.default_rng(0).normal(size=(2, 8, 8, 4)).astype(np.float32)
+    names = {"images": images, "labels": (images[..., 0] > 0).astype(int)}
+    exec(examples("api.md", "python")[1], names)
+    assert names["losses"][-1] < names["losses"][0] / 2
+    assert names["logits"].shape == (2, 8, 8, 5) and names["maps"]["mask_1"].shape == (2, 8, 8)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("network", tiny.MODELS)
+@pytest.mark.parametrize("network", [*tiny.MODELS, "hybrid_sn"])
 def test_every_key_is_documented(network):
     pages = ("configuration.md", "splits.md", "recipe.md", f"networks/{network}.md", "antss.md", "chips.md")
     text = "".join((tiny.ROOT / "docs" / page).read_text() for page in pages)

@@ -16,15 +16,15 @@ from flax import nnx
 from msrs_jax.config import load_config
 from msrs_jax.data.pipeline import training_batches
 from msrs_jax.export import export
-from msrs_jax.files.scene import open_scene
-from msrs_jax.inference.tiles import tile_program, tile_windows
+from msrs_jax.io.scene import open_scene
+from msrs_jax.parallel.mesh import Devices
 from msrs_jax.predict import predict
-from msrs_jax.tasks.base import task_class
+from msrs_jax.run.kinds import load_problem
+from msrs_jax.run.stored_model import load_model
+from msrs_jax.run.tiles import tile_program, tile_windows
 from msrs_jax.train import train
 from msrs_jax.training.forward import Forward
-from msrs_jax.training.mesh import Devices
 from msrs_jax.training.step import Step
-from msrs_jax.training.store import load_model
 from tests import tiny
 
 # The device count changes rounding, which sooner or later swaps two all but equal values in a max pool. The
@@ -127,7 +127,7 @@ assert "msrs_jax" not in sys.modules
 
 def programs(config):
     """The step and the prediction as the product compiles them, each with its arguments."""
-    problem, devices = task_class(config.model).load(config), Devices()
+    problem, devices = load_problem(config), Devices()
     task, network = problem.task, problem.task.build()
     (batch,) = training_batches(problem.train, 8, slice(8), range(1), seed=0, augment=True)
     step = Step(task, network, config.train, devices)

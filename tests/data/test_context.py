@@ -4,7 +4,7 @@ from msrs_jax.data.context import SwappedContext
 from msrs_jax.data.pipeline import training_batches
 from msrs_jax.data.pixels import anywhere, at_most
 from msrs_jax.data.samples import DRAWS
-from msrs_jax.files.raster import ArrayRaster
+from msrs_jax.io.rasters.raster import ArrayRaster
 
 
 class Flat:

@@ -3,8 +3,8 @@ import pytest
 
 from msrs_jax.data import patches
 from msrs_jax.data.normalise import fit_pca, fit_standardiser
-from msrs_jax.files import grid
-from msrs_jax.files.raster import ArrayRaster
+from msrs_jax.io import grid
+from msrs_jax.io.rasters.raster import ArrayRaster
 
 
 @pytest.mark.parametrize("limit", [patches.MEMORY_LIMIT, 0], ids=["memory", "disk"])

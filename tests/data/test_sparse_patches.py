@@ -7,8 +7,8 @@ from msrs_jax.data.patches import PatchCutter
 from msrs_jax.data.pipeline import training_batches
 from msrs_jax.data.samples import DRAWS
 from msrs_jax.data.sparse_patches import SparseSamples
-from msrs_jax.files.raster import ArrayRaster
-from msrs_jax.tasks.dense import DenseTask
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.run.kinds import load_problem
 
 COORDINATES = np.moveaxis(np.indices((12, 14), np.float32), 0, -1)  # each pixel holds its row and column
 
@@ -17,7 +17,7 @@ def at_position(batch):
     return batch["image"][np.arange(len(batch["image"])), *batch["position"].T]
 
 
-def test_the_position_follows_the_pixel_through_every_placement_flip_and_turn():
+def test_the_position_follows_the_pixel_through_every_placement_flip_and_rotate():
     rng = np.random.default_rng(0)
     rows, cols = np.divmod(np.arange(12 * 14), 14)
     cutter = PatchCutter(ArrayRaster(COORDINATES), Normaliser.of([0, 0], [1, 1]), 4)
@@ -44,7 +44,7 @@ def test_no_validation_or_test_label_reaches_the_loss(tmp_path, monkeypatch):
     def batches(name, labels):
         np.save(tmp_path / name, labels)
         data = DataConfig(image=str(tmp_path / "image.npy"), labels=str(tmp_path / name))
-        problem = DenseTask.load(Config(model=FeedbackFcnOptions(patch=7), data=data, split=SplitConfig()))
+        problem = load_problem(Config(model=FeedbackFcnOptions(patch=7), data=data, split=SplitConfig()))
         return problem, list(training_batches(problem.train, 32, slice(None), range(4), seed=0, augment=True))
 
     problem, first = batches("true.npy", labels)

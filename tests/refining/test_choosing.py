@@ -5,15 +5,15 @@ from sklearn.kernel_ridge import KernelRidge
 
 from msrs_jax.config import RefineConfig
 from msrs_jax.data.normalise import fit_mnf
-from msrs_jax.data.smoothing import fit_guide
-from msrs_jax.files.classes import ClassTable
-from msrs_jax.files.geotiff import Scratch
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.raster import ArrayRaster
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.rasters.geotiff import Scratch
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.io.scene import Scene
 from msrs_jax.refining import head
 from msrs_jax.refining.choosing import Refiner, candidates_for, clear_winner
 from msrs_jax.refining.refinement import Settings
+from msrs_jax.refining.smoothing import fit_guide
 from msrs_jax.refining.views import Views
 
 

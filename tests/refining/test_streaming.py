@@ -5,13 +5,13 @@ import pytest
 from scipy.special import softmax
 
 from msrs_jax.data.normalise import Normaliser, fit_mnf, fit_standardiser
-from msrs_jax.data.smoothing import SmoothedRaster, Smoothing, diffuse, fit_guide
-from msrs_jax.files.geotiff import Scratch
-from msrs_jax.files.grid import Grid, Window, tile_windows
-from msrs_jax.files.raster import ArrayRaster
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.grid import Grid, Window, tile_windows
+from msrs_jax.io.rasters.geotiff import Scratch
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.io.scene import Scene
 from msrs_jax.refining.head import fit_head
 from msrs_jax.refining.refinement import Refinement, Settings, refine_scene
+from msrs_jax.refining.smoothing import SmoothedRaster, Smoothing, diffuse, fit_guide
 from msrs_jax.refining.views import Views, window_statistics
 
 

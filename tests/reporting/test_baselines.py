@@ -7,11 +7,11 @@ import pytest
 
 from msrs_jax.config.schema import SplitConfig
 from msrs_jax.data.splits import TEST, TRAIN, VALIDATION, split_items, split_pixels
-from msrs_jax.files import grid
-from msrs_jax.files.classes import ClassTable
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.raster import ArrayRaster
-from msrs_jax.files.scene import Scene
+from msrs_jax.io import grid
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.io.scene import Scene
 from msrs_jax.reporting import baselines
 from msrs_jax.reporting.baselines import chip_checks, pixel_checks
 

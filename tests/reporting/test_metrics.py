@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn import metrics as reference
 
-from msrs_jax.files.classes import ClassTable
+from msrs_jax.io.classes import ClassTable
 from msrs_jax.reporting.metrics import score, summarise
 from msrs_jax.reporting.text import share, split_sentence, summary_lines
 

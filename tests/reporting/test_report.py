@@ -11,11 +11,11 @@ from PIL import Image
 
 from msrs_jax.config.schema import SplitConfig
 from msrs_jax.data.splits import TEST, TRAIN, split_pixels
-from msrs_jax.files import grid
-from msrs_jax.files.classes import ClassTable, to_rgb
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.raster import ArrayRaster
-from msrs_jax.files.scene import Scene
+from msrs_jax.io import grid
+from msrs_jax.io.classes import ClassTable, to_rgb
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.io.scene import Scene
 from msrs_jax.reporting import charts, pictures
 from msrs_jax.reporting.baselines import pixel_checks
 from msrs_jax.reporting.evidence import AttentionExample, ChipEvidence, ChipExample, SceneEvidence, to_picture

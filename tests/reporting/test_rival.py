@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage, stats
 
 from msrs_jax.data.roles import TEST, TRAIN, VALIDATION
-from msrs_jax.files.classes import ClassTable
-from msrs_jax.files.labels import Labels
-from msrs_jax.files.raster import ArrayRaster
-from msrs_jax.files.scene import Scene
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.labels.reading import Labels
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.io.scene import Scene
 from msrs_jax.reporting import rival, text
 from msrs_jax.reporting.interval import oa_interval
 

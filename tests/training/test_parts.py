@@ -2,17 +2,18 @@ import dataclasses
 from types import SimpleNamespace
 
 import numpy as np
+import optax
 import pytest
 from sklearn.decomposition import PCA
 
 from msrs_jax.config import TrainConfig
 from msrs_jax.data.normalise import fit_pca, fit_standardiser
 from msrs_jax.data.pipeline import ordered_batches, training_batches
-from msrs_jax.data.samples import flip_and_turn
+from msrs_jax.data.samples import flip_and_rotate
 from msrs_jax.errors import UserError
-from msrs_jax.files.raster import ArrayRaster
-from msrs_jax.training.mesh import Devices
-from msrs_jax.training.optimiser import Optimiser, Plateau, learning_rate
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.training.optimiser import Plateau, Schedule, optimiser
 
 
 class Numbers:
@@ -46,7 +47,7 @@ def test_the_last_ordered_batch_is_padded():
 
 
 def test_flips_and_turns_give_all_eight_symmetries():
-    turned = flip_and_turn(np.tile(np.arange(9).reshape(3, 3), (8, 1, 1)), np.arange(8) / 8)
+    turned = flip_and_rotate(np.tile(np.arange(9).reshape(3, 3), (8, 1, 1)), np.arange(8) / 8)
     assert len({patch.tobytes() for patch in turned}) == 8 and (turned[:, 1, 1] == 4).all()
 
 
@@ -63,10 +64,11 @@ def test_optimisers_follow_pytorch(name):
     theirs = torch.tensor(params, requires_grad=True)
     kind = {"sgd": torch.optim.SGD, "adam": torch.optim.Adam, "adamw": torch.optim.AdamW}[name]
     reference = kind([theirs], lr=0.1, weight_decay=0.2, **({"momentum": 0.9} if name == "sgd" else {}))
-    ours = Optimiser(TrainConfig(optimizer=name, weight_decay=0.2, clip_norm=1.5))
+    ours = optimiser(TrainConfig(optimizer=name, weight_decay=0.2, clip_norm=1.5), 0.1)
     state = ours.init(params)
     for grads in rng.standard_normal((4, 3, 2), np.float32):
-        params, state = ours.apply(params, grads, state, 0.1)
+        updates, state = ours.update(grads, state, params)
+        params = optax.apply_updates(params, updates)
         theirs.grad = torch.tensor(grads)
         torch.nn.utils.clip_grad_norm_([theirs], 1.5)
         reference.step()
@@ -75,13 +77,11 @@ def test_optimisers_follow_pytorch(name):
 
 def test_schedules():
     config = TrainConfig(learning_rate=2, schedule="cosine", warmup_steps=3, plateau_patience=2)
-    assert [learning_rate(config, step, 100, Plateau()) for step in (0, 50, 100)] == pytest.approx(
-        [0.5, 1, 0]
-    )
+    assert [Schedule(config, 4000)(step, Plateau()) for step in (0, 2000, 4000)] == pytest.approx([0.5, 1, 0])
     config, plateau, rates = dataclasses.replace(config, schedule="plateau"), Plateau(), []
     for loss in (3, 4, 2, 2, 5, 5, 5):
         plateau.observe(loss, config)
-        rates.append(learning_rate(config, 50, 100, plateau))
+        rates.append(Schedule(config, 100)(50, plateau))
     assert rates == pytest.approx([2, 2, 2, 2, 0.2, 0.2, 0.02])
 
 

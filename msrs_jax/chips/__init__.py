@@ -1,0 +1,1 @@
+"""Finding, decoding, splitting and sampling image chips, and their tables. No JAX."""

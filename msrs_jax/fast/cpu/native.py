@@ -1,0 +1,92 @@
+"""The choice between our CPU kernels and stock XLA, and the call into the kernels."""
+
+import contextlib
+import ctypes
+import functools
+import logging
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from msrs_jax import allocator
+from msrs_jax.errors import UserError
+from msrs_jax.fast.cpu import build
+
+MAX_ELEMENTS = 2**31 - 1  # the kernels' offsets are 32-bit
+
+# Part of jit's cache key, so a function traced with the kernels is traced afresh inside `xla_only`.
+_XLA_ONLY = jax.make_user_context(False)
+
+
+@contextlib.contextmanager
+def xla_only() -> Iterator[None]:
+    """Whatever is traced inside uses stock XLA alone."""
+    with _XLA_ONLY(True):
+        yield
+
+
+def enabled() -> bool:
+    """Whether the kernels are in use. The first call on a CPU may compile them."""
+    choice = os.environ.get("MSRS_CONV", "").strip().lower()
+    if choice not in ("", "auto", "xla"):
+        raise UserError(
+            f"MSRS_CONV is {choice!r}, which is not a choice. Set it to 'xla' or 'auto', or unset it."
+        )
+    return choice != "xla" and not _XLA_ONLY.value and jax.default_backend() == "cpu" and _load()
+
+
+def takes(x: jax.Array, *shapes: Sequence[int]) -> bool:
+    """Whether the kernels are in use and can take x, with other operands and results of these shapes."""
+    sizes = [math.prod(shape) for shape in (x.shape, *shapes)]
+    fits = all(isinstance(size, int) and 0 < size <= MAX_ELEMENTS for size in sizes)
+    return fits and x.dtype in (jnp.float32, jnp.bfloat16) and enabled()
+
+
+def on_cpu(kernels: Callable[..., Any], plain: Callable[..., Any], x: jax.Array, *others: Any) -> Any:
+    """`kernels`, in float32, where the program is lowered for a CPU; `plain` elsewhere.
+
+    Both return an array like x, or a tuple that starts with one.
+    """
+
+    def widened(*operands: Any) -> Any:
+        result = kernels(*jax.tree.map(lambda operand: operand.astype(jnp.float32), operands))
+        if isinstance(result, tuple):
+            return result[0].astype(x.dtype), *result[1:]
+        return result.astype(x.dtype)
+
+    return lax.platform_dependent(x, *others, cpu=widened, default=plain)
+
+
+def call(name: str, results: Any, *operands: jax.Array, spec: Sequence[int] = (0,), **options: Any) -> Any:
+    """Runs a kernel. `results` is a `floats(...)`, or a tuple of them; `spec` holds its static settings."""
+    kernel = jax.ffi.ffi_call(f"msrs_{name}", results, vmap_method="sequential", **options)
+    return kernel(*operands, spec=np.asarray(spec, np.int64))
+
+
+def floats(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.float32)
+
+
+@functools.cache
+def _load() -> bool:
+    try:
+        library = ctypes.CDLL(str(build.library()))
+    except (build.BuildError, OSError) as error:
+        logging.getLogger(__name__).warning(
+            "Using XLA's own convolution, which is several times slower on a CPU: %s. Our kernels need "
+            "g++ or clang++ (or CXX) and a writable MSRS_CACHE_DIR. MSRS_CONV=xla hides this message.",
+            error,
+        )
+        return False
+    if allocator.caching_buffers:
+        library.msrs_keep_blocks()
+    library.msrs_kernels.restype = ctypes.c_char_p
+    for name in library.msrs_kernels().decode().split():
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    return True

@@ -1,0 +1,95 @@
+"""The feedback FCN on one interleaved grid at a time: at single pixels, and over whole images."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msrs_jax.fast.lattice import Frame, around, centre, interleaved
+from msrs_jax.models.feedback_fcn import DEPTH, MASK_DEPTH, MASK_KERNELS, FeedbackFcn, FeedbackModule
+
+_PARITIES = np.array([[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
+
+
+def _reaches(kernel: int, feedback: bool, mask: bool) -> tuple[int, int]:
+    """How many steps of the dilation a module's trunk and its mask see in each direction."""
+    return DEPTH * (1 + feedback), MASK_DEPTH * mask * (kernel // 2)
+
+
+def reach(*, modules: int, dilation: int, feedback: bool, mask: bool) -> int:
+    """The furthest pixel that can affect a pixel's logits, through the stem, modules and classifier."""
+    return 1 + dilation * (
+        sum(max(_reaches(kernel, feedback, mask)) for kernel in MASK_KERNELS[:modules]) + 1
+    )
+
+
+def _module_reaches(module: FeedbackModule) -> tuple[int, int]:
+    kernel = module.gate[0].kernel.shape[0] if len(module.gate) else 1
+    return _reaches(kernel, len(module.downward) > 0, len(module.gate) > 0)
+
+
+def _trunk(module: FeedbackModule, x: jax.Array, frame: Frame) -> jax.Array:
+    layers = []
+    for w in module.upward:
+        x = frame.relu_conv(w, x)
+        layers.append(x)
+    for i, v in enumerate(module.downward):
+        higher = layers[(i + 1) % DEPTH]
+        x = layers[i] = frame.relu(
+            frame.conv(module.upward[i], x) + frame.conv(v, centre(higher, x.shape[1:3]))
+        )
+    return x
+
+
+def _module(module: FeedbackModule, x: jax.Array, frame: Frame) -> jax.Array:
+    trunk_reach, gate_reach = reaches = _module_reaches(module)
+    features = _trunk(module, frame.needed(x, max(reaches), trunk_reach), frame)
+    if not len(module.gate):
+        return features
+    x = frame.needed(x, max(reaches), gate_reach)
+    for layer in module.gate[:-1]:
+        x = frame.relu_conv(layer, x)
+    return features * jax.nn.sigmoid(frame.conv(module.gate[-1], x))
+
+
+def _on_grid(network: FeedbackFcn, image: jax.Array, parity: jax.Array) -> tuple[jax.Array, Frame]:
+    """The stem's output on the grid that later layers stay on. Undilated, that is the whole image."""
+    if network.dilation == 1:
+        return Frame().relu_conv(network.stem, image), Frame()
+    return interleaved(network.stem, image, parity)
+
+
+def pixel_logits(network: FeedbackFcn, image: jax.Array, position: jax.Array) -> list[jax.Array]:
+    """`network.every_classifier(image)` at one `position` (batch, 2) of each image: each (batch, classes)."""
+    x, frame = _on_grid(network, image, position % network.dilation)
+    on_grid = position // network.dilation
+    *early, last = network.stages
+    features = []
+    for stage in early:
+        x = _module(stage, x, frame)
+        features.append(around(x, on_grid, 1))
+    # The last module feeds the classifier's 3x3 window alone, so each of its layers can be smaller.
+    x, frame = frame.narrowed(x, on_grid, max(_module_reaches(last)) + 1)
+    features.append(_module(last, x, frame))
+    pairs = zip(network.classifiers, features[-len(network.classifiers) :], strict=True)
+    return [frame.conv(classifier, x.astype(jnp.float32))[:, 0, 0] for classifier, x in pairs]
+
+
+def dense_logits(network: FeedbackFcn, images: jax.Array) -> jax.Array:
+    """`network(images)`: float32 (batch, rows, cols, classes).
+
+    Taking the grids in turn needs a quarter of the memory, and undilated convolutions are the quicker ones.
+    """
+    batch, rows, cols, _ = images.shape
+
+    def grid(parity: jax.Array) -> jax.Array:
+        x, frame = _on_grid(network, images, parity[None])
+        for stage in network.stages:
+            x = _module(stage, x, frame)
+        return frame.conv(network.classifiers[-1], x).astype(jnp.float32)
+
+    if network.dilation == 1:
+        return grid(jnp.zeros(2, jnp.int32))
+    grids = jax.lax.map(grid, _PARITIES)
+    _, _, down, across, classes = grids.shape
+    woven = jnp.transpose(grids.reshape(2, 2, batch, down, across, classes), (2, 3, 0, 4, 1, 5))
+    return woven.reshape(batch, 2 * down, 2 * across, classes)[:, :rows, :cols]

@@ -1,0 +1,1 @@
+"""Convolution, batch norm and pooling: XLA's on accelerators, our kernels on a CPU."""

@@ -1,0 +1,62 @@
+"""Max pooling."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from msrs_jax.fast.cpu import native
+from msrs_jax.fast.cpu.native import floats
+from msrs_jax.fast.ops.windows import Geometry, Padding, PerAxis
+
+Shape = tuple[int, ...]
+
+
+def max_pool(x: jax.Array, window: PerAxis, stride: PerAxis | None = None, padding: Padding = 0) -> jax.Array:
+    """Pools x (batch, rows, cols, channels). A tie's gradient goes to the first, in row-major order."""
+    if x.ndim != 4:
+        raise ValueError(f"expected (batch, rows, cols, channels), got shape {x.shape}")
+    geometry = Geometry.of(x.shape[1:-1], window, window if stride is None else stride, padding)
+    no_empty_window = all(max(pads) < k for pads, k in zip(geometry.padding, geometry.window, strict=True))
+    if no_empty_window and native.takes(x, _output_shape(geometry, x.shape)):
+        return _dispatch(geometry, x)
+    return plain_max_pool(geometry, x)
+
+
+def plain_max_pool(geometry: Geometry, x: jax.Array) -> jax.Array:
+    pads = ((0, 0), *geometry.padding, (0, 0))
+    return lax.reduce_window(x, -np.inf, lax.max, (1, *geometry.window, 1), (1, *geometry.strides, 1), pads)
+
+
+def _output_shape(geometry: Geometry, shape: Shape) -> Shape:
+    return shape[0], *geometry.output(shape[1:-1]), shape[-1]
+
+
+@partial(jax.jit, static_argnums=0)
+def _dispatch(geometry: Geometry, x: jax.Array) -> jax.Array:
+    return native.on_cpu(partial(_kernels, geometry, x.shape), partial(plain_max_pool, geometry), x)
+
+
+def _spec(geometry: Geometry) -> list[int]:
+    return [n for window, stride, _, pads in zip(*geometry, strict=True) for n in (window, stride, pads[0])]
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _kernels(geometry: Geometry, shape: Shape, x: jax.Array) -> jax.Array:
+    return native.call("pool_forward", floats(*_output_shape(geometry, shape)), x, spec=_spec(geometry))
+
+
+def _forward(geometry: Geometry, shape: Shape, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    pooled = _output_shape(geometry, shape)
+    results = floats(*pooled), jax.ShapeDtypeStruct(pooled, jnp.int32)
+    y, winners = native.call("pool_forward", results, x, spec=_spec(geometry))
+    return y, winners
+
+
+def _backward(geometry: Geometry, shape: Shape, winners: jax.Array, dy: jax.Array) -> tuple[jax.Array]:
+    return (native.call("pool_grad", floats(*shape), dy, winners),)
+
+
+_kernels.defvjp(_forward, _backward)

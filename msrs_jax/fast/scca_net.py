@@ -1,0 +1,39 @@
+"""SCCA-Net's attention modules with less arithmetic."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from msrs_jax.models.layers import channel_max
+from msrs_jax.models.scca_net import Gca, Lsa
+
+
+@jax.custom_jvp
+def rectified_max(x: jax.Array) -> jax.Array:
+    """For features that have been through a ReLU."""
+    return x.max(-1, keepdims=True)
+
+
+@rectified_max.defjvp
+def _rectified_max_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # Counting ties costs more than the maximum. In float32 they are zeros, whose gradient their ReLU stops.
+    if primals[0].dtype != jnp.float32:
+        return jax.jvp(lambda x: channel_max(x)[..., None], primals, tangents)
+    peak = rectified_max(*primals)
+    return peak, jnp.where(primals[0] == peak, tangents[0], 0).sum(-1, keepdims=True)
+
+
+class FastLsa(Lsa):
+    def descriptor(self, x: jax.Array) -> jax.Array:
+        return rectified_max(x)
+
+
+class FastGca(Gca):
+    def response(self, x: jax.Array) -> jax.Array:
+        """M H as F (F^T (F (F^T 1))), so that the correlation matrix M is never formed."""
+        pixels, channels = math.prod(x.shape[1:3]), x.shape[3]
+        f = x.astype(jnp.float32).reshape(-1, pixels, channels)
+        means = jnp.einsum("bn,bnc->bc", f.sum(-1), f, precision="highest") / (pixels * channels)
+        projected = jnp.einsum("bnc,bc->bn", f, means, precision="highest")
+        return jnp.einsum("bn,bnc->bc", projected, f, precision="highest") / (pixels * channels)

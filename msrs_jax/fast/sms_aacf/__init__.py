@@ -1,0 +1,1 @@
+"""SMS-AACF without its large intermediate maps, and over whole tiles."""

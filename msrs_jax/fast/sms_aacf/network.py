@@ -1,0 +1,95 @@
+"""SMS-AACF after MSFL, on lazy maps, so that no fused map is ever written out.
+
+Wherever a linear layer feeds an average, the average is taken first.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, StoredMap
+from msrs_jax.fast.sms_aacf.narrow import NarrowConv, narrow_conv
+from msrs_jax.models.layers import BatchNorm
+from msrs_jax.models.network import Maps
+from msrs_jax.models.sms_aacf import Aacf, Hfse, SmsAacf, cell_weights
+
+
+class FastSmsAacf(SmsAacf):
+    def forward(self, image: jax.Array) -> tuple[jax.Array, Maps]:  # type: ignore[override]
+        scales = {name: [StoredMap(x) for x in features] for name, features in self.features(image).items()}
+        cells, maps = fuse(self, scales)
+        return self.classify(cells), maps
+
+
+def fuse(
+    network: SmsAacf, scales: Mapping[str, Sequence[LazyMap]], filters: Sequence[NarrowConv] | None = None
+) -> tuple[jax.Array, Maps]:
+    """AACF and HFSE, from MSFL's maps to the cells' means (batch, depth, cells, channels)."""
+    maps: Maps = {}
+
+    def join(name: str, features: Sequence[LazyMap]) -> LazyMap:
+        if len(features) == 1:
+            return features[0]
+        first, second = (x.resized(network.common_side([x.side for x in features])) for x in features)
+        if network.fusion != "aacf":
+            return first + second
+        fused, maps[f"spatial_{name}"], maps[f"spectral_{name}"] = _aacf(network.aacf[name], first, second)
+        return fused
+
+    fused = join("both", [join(name, features) for name, features in scales.items()])
+    if network.hfse is None:
+        return fused.average(cell_weights(fused.side)), maps
+    cells, maps["hfse"] = _hfse(network.hfse, fused, filters)
+    return cells, maps
+
+
+def _aacf(aacf: Aacf, first: LazyMap, second: LazyMap) -> tuple[LazyMap, jax.Array, jax.Array]:
+    # The spatial gate is the same in every channel, so M's 1x1 layer can take the spectral gate alone.
+    spectrum = jnp.concatenate([first.mean_over_space(), second.mean_over_space()], -1)
+    spectral, spatial = aacf.gates(spectrum, (first.mean_over_features() + second.mean_over_features()) / 2)
+    return (first + second).gated(spatial, aacf.compress(spectral)), spatial, spectral.mean(1)
+
+
+def hfse_filters(hfse: Hfse, side: int, depth: int) -> list[NarrowConv]:
+    """The convolutions of B3, B4 and B5, prepared for maps of one size."""
+    return [narrow_conv(conv.kernel[...], side, depth) for conv in hfse.convs]
+
+
+def _hfse(hfse: Hfse, x: LazyMap, filters: Sequence[NarrowConv] | None) -> tuple[jax.Array, jax.Array]:
+    along, width = cell_weights(x.side), hfse.channel.kernel.shape[1]
+    cells = x.average(along)
+    kernels = jnp.concatenate([hfse.channel.kernel[...], hfse.narrow.kernel[...]], 1).T.astype(x.dtype)
+    if hfse.channel_norm.use_running_average:
+        narrow = x.project(kernels[None, None, width:])
+        channel = hfse.channel_norm(hfse.channel(cells.mean(2)))
+    else:  # B2's batch variance is that of every position, so its 1x1 layer has to come first
+        wide, narrow = jnp.split(x.project(kernels[None, None]), [width], 2)
+        channel = normalised_mean(hfse.channel_norm, wide)
+
+    assert hfse.narrow.bias is not None
+    narrow += hfse.narrow.bias[...].astype(x.dtype)[:, None, None]
+    filters = filters or hfse_filters(hfse, x.side, cells.shape[1])
+    supplements = [  # each (rows, cols, depth, channels, batch)
+        jax.nn.sigmoid(norm(conv(part).swapaxes(3, 4)).swapaxes(3, 4))
+        for part, conv, norm in zip(jnp.split(narrow, len(filters), 2), filters, hfse.norms, strict=True)
+    ]
+    grid = jnp.asarray(np.einsum("ar,bs->abrs", along, along).reshape(-1, x.side, x.side), x.dtype)
+    pooled = jnp.concatenate([jnp.tensordot(grid, y) for y in supplements], 2).transpose(3, 1, 0, 2)
+    enhanced = hfse.backbone(cells) + channel[:, :, None] * hfse.fuse(pooled)
+    return enhanced, jnp.moveaxis(jnp.stack(supplements).mean((0, 3, 4)), -1, 0)
+
+
+def normalised_mean(norm: BatchNorm, x: jax.Array) -> jax.Array:
+    """Training-mode batch norm of (batch, depth, channels, rows, cols), and then its mean over space."""
+    wide = x.astype(jnp.float32)
+    means = wide.mean((3, 4))
+    mean = norm.across_devices(means.mean((0, 1)))
+    # Deviations sum to zero, so the variance has no gradient through the mean.
+    squares = jnp.square(wide - jax.lax.stop_gradient(mean)[:, None, None])
+    var = norm.across_devices(squares.mean((3, 4)).mean((0, 1)))
+    norm.track(mean, var)
+    return ((means - mean) * jax.lax.rsqrt(var + norm.epsilon) * norm.scale[...] + norm.offset[...]).astype(
+        x.dtype
+    )

@@ -1,0 +1,157 @@
+"""SMS-AACF over a whole tile, with the same result as patch by patch.
+
+MSFL is unpadded, and a subpixel patch is a crop of the tile upsampled once, so every patch's feature map is a
+window on one map of the tile. The gates differ from pixel to pixel, but they reach the features only as the
+weights of sums. Neighbouring pixels' windows are nearly the same, so a block of pixels puts its weights side
+by side and takes each sum as one matrix product, on features that stay in the cache.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from msrs_jax.fast.sms_aacf import crops
+from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, product
+from msrs_jax.fast.sms_aacf.network import fuse, hfse_filters
+from msrs_jax.models.sms_aacf import MSFL_LOSS, SmsAacf, upsampled
+
+BLOCK = 4  # pixels along a block's side: more make wider products, but waste more of each
+
+
+class TileFeatures:
+    """One MSFL's map of a tile, in which each pixel's window is `step` positions on from the last."""
+
+    def __init__(self, values: jax.Array, patch: int, step: int) -> None:
+        self.values, self.step = values, step  # (depth, rows, cols, channels)
+        self.side = step * (patch - 1) + 1 - MSFL_LOSS
+        self.plane = values.mean(-1).mean(0)
+
+
+class BlockMap(LazyMap):
+    """The windows of a block of pixels, in row-major order, as one batch. (row, col) is its first pixel."""
+
+    def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array) -> None:
+        self.tile, self.side, self.dtype = tile, tile.side, tile.values.dtype
+        self.depth, self.channels = tile.values.shape[0], tile.values.shape[-1]
+        self.top, self.left = row * tile.step, col * tile.step
+        self.slack = (BLOCK - 1) * tile.step  # how far the last window lies from the first
+        self.span = self.side + self.slack
+        self.offsets = tile.step * np.indices((BLOCK, BLOCK), np.int32).reshape(2, -1).T
+
+    def _rows(self, start: int, count: int) -> jax.Array:
+        """Some rows of the features that the block's windows cover, (depth, positions, channels)."""
+        sizes = (self.depth, count, self.span, self.channels)
+        values = lax.dynamic_slice(self.tile.values, (0, self.top + start, self.left, 0), sizes)
+        return values.reshape(self.depth, -1, self.channels)
+
+    def project(self, weights: jax.Array) -> jax.Array:
+        weights = jnp.broadcast_to(weights, (BLOCK**2, self.depth, *weights.shape[2:])).swapaxes(0, 1)
+        sums = product(
+            weights.reshape(self.depth, -1, self.channels), self._rows(0, self.span), transposed=True
+        )
+        sums = sums.reshape(*weights.shape[:3], self.span, self.span)
+        return _crops(sums.swapaxes(0, 1), self.offsets, self.side)
+
+    def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
+        weights = jnp.broadcast_to(weights, (BLOCK**2, *weights.shape[1:]))
+        padded = jnp.pad(weights, ((0, 0), (0, 0), (self.slack,) * 2, (self.slack,) * 2))
+        placed = _crops(padded, self.slack - self.offsets, self.span)
+        extents = [(start, stop + self.slack) for start, stop in (crops.extent(x.any(1)) for x in reach)]
+        sums = []
+        for (start, stop), run in itertools.groupby(range(len(reach)), extents.__getitem__):
+            first, *others = run
+            part = placed[:, first : first + 1 + len(others), start:stop]
+            band = product(part.reshape(-1, (stop - start) * self.span), self._rows(start, stop - start))
+            sums.append(band.reshape(self.depth, BLOCK**2, -1, self.channels))
+        return jnp.concatenate(sums, 2).swapaxes(0, 1)
+
+    def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
+        # These weights separate by axis, so each row of the block shares its sums down the columns.
+        shifts = range(0, self.slack + 1, self.tile.step)
+        placed = jnp.asarray(
+            np.stack([np.pad(self.even(along), (i, self.slack - i)) for i in shifts]), self.dtype
+        )
+        down = product(placed, self._rows(0, self.span).reshape(self.depth, self.span, -1))
+        means = product(placed, down.reshape(self.depth, BLOCK, self.span, self.channels))
+        return means.reshape(self.depth, BLOCK**2, self.channels).swapaxes(0, 1)
+
+    def mean_over_features(self, scale: jax.Array | None = None) -> jax.Array:
+        if scale is not None:
+            return super().mean_over_features(scale)
+        plane = lax.dynamic_slice(self.tile.plane, (self.top, self.left), (self.span, self.span))
+        return _crops(jnp.broadcast_to(plane, (BLOCK**2, *plane.shape)), self.offsets, self.side)
+
+
+class KernelBlockMap(BlockMap):
+    """The same, but where it is lowered for a CPU, kernels read the features in place and waste less."""
+
+    def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array) -> None:
+        super().__init__(tile, row, col)
+        self.windows = tile.values, jnp.stack([self.top, self.left]) + self.offsets
+
+    def project(self, weights: jax.Array) -> jax.Array:
+        kernel = partial(crops.project, *self.windows, side=self.side)
+        return lax.platform_dependent(weights, cpu=kernel, default=super().project)
+
+    def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
+        kernel, plain = partial(crops.pool, *self.windows, reach=reach), partial(super().pool, reach=reach)
+        return lax.platform_dependent(weights, cpu=kernel, default=plain)
+
+    def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
+        pooled, plain = partial(LazyMap.mean_over_space, self, along), partial(super().mean_over_space, along)
+        return lax.platform_dependent(cpu=pooled, default=plain)
+
+
+def block_map(tile: TileFeatures, row: jax.Array, col: jax.Array) -> BlockMap:
+    return (KernelBlockMap if crops.takes(tile.values) else BlockMap)(tile, row, col)
+
+
+def _crops(x: jax.Array, corners: np.ndarray, side: int) -> jax.Array:
+    """From each of x (batch, ..., rows, cols), the square at its own corner (batch, 2)."""
+
+    def crop(one: jax.Array, corner: jax.Array) -> jax.Array:
+        starts = (*[0] * (one.ndim - 2), *corner)
+        return lax.dynamic_slice(one, starts, (*one.shape[:-2], side, side), allow_negative_indices=False)
+
+    return jax.vmap(crop)(x, jnp.asarray(corners))
+
+
+def largest_tile(components: int) -> int:
+    """A side that keeps a tile's maps under about 1 GB. Larger tiles spend less of their work on the halo."""
+    return BLOCK * int(min(96, 288 / math.sqrt(components - MSFL_LOSS)) // BLOCK)
+
+
+def tile_features(network: SmsAacf, image: jax.Array) -> dict[str, list[TileFeatures]]:
+    """Each scale's map and that of any upsampled copy."""
+    scales = {}
+    for name, patch in network.sides:
+        trim = (network.patch - patch) // 2
+        part = image[None, trim : image.shape[0] - trim, trim : image.shape[1] - trim]
+        scales[name] = [TileFeatures(network.msfl[name](part)[0], patch, 1)]
+        if name in network.subpixel_msfl:
+            scales[name].append(TileFeatures(network.subpixel_msfl[name](upsampled(part))[0], patch, 2))
+    return scales
+
+
+def tile_logits(network: SmsAacf, image: jax.Array) -> jax.Array:
+    """(rows, cols, classes), from principal components with a halo of half a patch."""
+    rows, cols = (size - network.patch + 1 for size in image.shape[:2])
+    down, across = -(-rows // BLOCK), -(-cols // BLOCK)
+    scales = tile_features(network, jnp.pad(image, ((0, -rows % BLOCK), (0, -cols % BLOCK), (0, 0))))
+    side = network.common_side([x.side for maps in scales.values() for x in maps])
+    filters = hfse_filters(network.hfse, side, network.components - MSFL_LOSS) if network.hfse else None
+
+    def block(corner: Sequence[jax.Array]) -> jax.Array:
+        maps = {name: [block_map(x, *corner) for x in features] for name, features in scales.items()}
+        return fuse(network, maps, filters)[0].reshape(BLOCK**2, -1)
+
+    cells = lax.map(block, tuple(BLOCK * np.indices((down, across), np.int32).reshape(2, -1)))
+    logits = network.classify(cells.reshape(-1, cells.shape[-1]))
+    logits = logits.reshape(down, across, BLOCK, BLOCK, -1).swapaxes(1, 2)
+    return logits.reshape(down * BLOCK, across * BLOCK, -1)[:rows, :cols]

@@ -1,1 +1,0 @@
-"""Tiled prediction, and the paths that share work between patches."""

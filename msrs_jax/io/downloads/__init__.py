@@ -1,0 +1,1 @@
+"""Files that are fetched once into the data folder."""

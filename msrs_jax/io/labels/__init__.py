@@ -1,0 +1,1 @@
+"""Labels from rasters and vector files, brought onto an image's grid."""

@@ -1,0 +1,145 @@
+"""The optional table of id, name and colour, as a spreadsheet saves it."""
+
+import csv
+import io
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+
+from PIL import ImageColor
+
+from msrs_jax.errors import UserError
+from msrs_jax.io.classes import to_hex
+from msrs_jax.io.limits import MAX_CLASSES, MAX_TABLE_BYTES
+from msrs_jax.io.source import first_bytes, read_text
+
+MAX_ID = 2**31 - 2
+_COLUMNS = {
+    "id": (
+        "id",
+        "classid",
+        "value",
+        "code",
+        "classvalue",
+        "classcode",
+        "pixelvalue",
+        "index",
+        "class",
+        "label",
+    ),
+    "name": ("name", "classname", "labelname", "label", "class", "category", "description"),
+    "colour": ("colour", "color", "hex", "rgb", "hexcolour", "hexcolor", "colourhex", "colorhex"),
+    "red": ("red", "r"),
+    "green": ("green", "g"),
+    "blue": ("blue", "b"),
+}
+Rows = list[tuple[int, list[str]]]  # with their line numbers
+
+
+@dataclass(frozen=True)
+class ClassInfo:
+    """What one file says of a class."""
+
+    id: int | None = None
+    name: str | None = None
+    colour: str | None = None
+
+    def key(self, by: str) -> int | str | None:
+        """Its "id", "name" or "colour", in the form that files are matched by."""
+        return self.name.casefold() if by == "name" and self.name else getattr(self, by)
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that cannot be seen: spacing, and how accents are composed."""
+    return " ".join(unicodedata.normalize("NFC", re.sub("[\u200b\ufeff\0-\b\x0e-\x1f]", "", text)).split())
+
+
+def whole_number(text: str) -> int | None:
+    """7, 07, 7.0 or 7,00. Not 7.000, which in much of the world is seven thousand."""
+    match = re.fullmatch(r"'?([+-]?\d{1,18})(?:[.,](?!000$)0+)?", tidy(text).replace("\u2212", "-"))
+    return int(match[1]) if match else None
+
+
+def parse_colour(text: str) -> str | None:
+    text = text.strip().lower()
+    if re.fullmatch(r"(0x)?[0-9a-f]{6}", text):
+        text = "#" + text[-6:]
+    elif re.fullmatch(r"\(?\d{1,3}([ ,;]+\d{1,3}){2}\)?", text):
+        text = f"rgb({','.join(re.findall(r'[0-9]+', text))})"
+    try:
+        return to_hex(ImageColor.getrgb(text)[:3])
+    except ValueError:
+        return None
+
+
+def read_classes(path: Path) -> list[ClassInfo]:
+    if first_bytes(path).startswith((b"PK\3\4", b"\xd0\xcf")):
+        raise UserError(f"{path} is a spreadsheet workbook. Save its sheet as CSV.")
+    columns, rows = _find_table(path, read_text(path, MAX_TABLE_BYTES))
+    if not 0 < len(rows) <= MAX_CLASSES:
+        raise UserError(
+            f"{path} lists {len(rows):,} classes. It needs from 1 to {MAX_CLASSES:,}, one to a row."
+        )
+    classes: dict[int, ClassInfo] = {}
+    for line, row in rows:
+        cells = {column: row[at] if at < len(row) else "" for column, at in columns.items()}
+        where, class_id = f"{path}, line {line}", whole_number(cells["id"])
+        if class_id is None or abs(class_id) > MAX_ID:
+            raise UserError(
+                f"{where}: the id {cells['id']!r} is not a plain whole number. Mend or remove the row."
+            )
+        written = (
+            cells.get("colour") or " ".join(cells.get(part, "") for part in ("red", "green", "blue")).strip()
+        )
+        colour = parse_colour(written)
+        if written and colour is None:
+            raise UserError(
+                f"{where}: {written!r} is not a colour. Write it as #rrggbb, and quote names with commas."
+            )
+        info = ClassInfo(class_id, cells.get("name") or None, colour)
+        if classes.setdefault(class_id, info) != info:
+            raise UserError(f"{where}: the id {class_id} is listed twice. Keep one row for it.")
+    return list(classes.values())
+
+
+def _find_table(path: Path, text: str) -> tuple[dict[str, int], Rows]:
+    """The place of each column, and the rows under the header, with whichever separator gives a header."""
+    readings = [_rows(path, text, separator) for separator in ",;\t|"]
+    for rows in readings:
+        for at, (_, row) in enumerate(rows[:20]):
+            columns = _header(row)
+            if "id" in columns and len(columns) > 1:
+                body = [entry for entry in rows[at + 1 :] if entry[1] != row]
+                for line, cells in body:
+                    if any(cells[len(row) :]):
+                        raise UserError(
+                            f"{path}, line {line} has more cells than the header. Quote any name that "
+                            "holds the separator."
+                        )
+                return columns, body
+    for rows in readings:
+        if rows and all(len(row) > 1 and whole_number(row[0]) is not None for _, row in rows):
+            return {"id": 0, "name": 1, "colour": 2}, rows
+    raise UserError(f"{path} has no header that names its columns. Start it with the line: id,name,colour")
+
+
+def _rows(path: Path, text: str, separator: str) -> Rows:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [tidy(cell) for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise UserError(f"{path}, line {reader.line_num}: {error}. Save the table as CSV.") from error
+    if text.count('"') % 2 and any(text.splitlines()[-1].strip() in cell for cell in rows[-1][1][1:]):
+        raise UserError(f"{path}, line {reader.line_num}: a quotation mark is never closed. Close it.")
+    return [(line, row) for line, row in rows if any(row) and not row[0].startswith("# ")]
+
+
+def _header(row: list[str]) -> dict[str, int]:
+    titles = [re.sub(r"[\W_]", "", cell.casefold()) for cell in row]
+    columns: dict[str, int] = {}
+    for column, spellings in _COLUMNS.items():
+        free = (titles.index(s) for s in spellings if s in titles and titles.index(s) not in columns.values())
+        if (at := next(free, None)) is not None:
+            columns[column] = at
+    return columns

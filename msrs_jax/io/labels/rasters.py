@@ -1,0 +1,239 @@
+"""Class rasters: ids, palettes and colour-coded masks, on their own grid or brought onto another."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from msrs_jax.errors import UserError
+from msrs_jax.io.grid import Grid, Window
+from msrs_jax.io.labels.class_csv import MAX_ID, ClassInfo, parse_colour, tidy
+from msrs_jax.io.labels.layer import BLANK, IGNORED, Ignore, Layer, recode
+from msrs_jax.io.limits import MAX_CLASSES, MAX_COLOURS, check_label_pixels
+from msrs_jax.io.rasters.align import Placement, Resampled, both_placed, coincide, place, size_ratio
+from msrs_jax.io.rasters.gdal import PICTURES, GdalRaster
+from msrs_jax.io.rasters.raster import Pixels, Raster
+
+log = logging.getLogger(__name__)
+BLACK = "#000000"
+_USUAL_FILLS = (255, 65535, -1, -9999, -32768)
+_MAX_VOTERS = 8  # along each side of a pixel
+
+
+class NotLabels(UserError):
+    """The file can be read, but what it holds cannot be classes."""
+
+
+class Coded(Raster):
+    """A class raster read as codes, which are handed out as new classes are met."""
+
+    def __init__(self, source: Raster, ignore: Ignore, listed: Sequence[ClassInfo] = ()) -> None:
+        self.name, self.paths, self.grid = source.name, source.paths, source.grid
+        self.bands, self.dtype = 1, np.dtype(np.int16)
+        self._source, self._ignore, self._listed = source, ignore, listed
+        kind = source.format if isinstance(source, GdalRaster) else ""
+        if kind == "JPEG":
+            raise NotLabels(
+                f"{self.name} is a JPEG, whose compression blurs a few classes into thousands of colours. "
+                "Export the mask again from its source, as PNG or GeoTIFF."
+            )
+        self._rgb = source.bands == 3 and source.dtype.kind in "iu"
+        if source.bands != 1 and not self._rgb:
+            raise NotLabels(
+                f"{self.name} has {source.bands} bands of {source.dtype}. Classes are one band of ids, or an "
+                "8-bit RGB picture. Check that it is not the image."
+            )
+        self._names, self._colours = source.legend() if isinstance(source, GdalRaster) else ({}, {})
+        # A paint program orders a palette as it likes, so index 0 is a class like any other.
+        self.by = "colour" if self._rgb or (self._colours and kind in PICTURES and not self._grey()) else "id"
+        self.classes: list[ClassInfo] = []
+        self._codes: dict[int, int] = {}
+
+    def read_inside(self, window: Window) -> Pixels:
+        values, valid = self._source.read_inside(window)
+        flat = self._packed(values, valid).ravel()
+        # Labels come in long runs, so the sort in `unique` need see only the start of each.
+        starts = np.flatnonzero(np.append(True, flat[1:] != flat[:-1]))
+        seen = np.logical_or.reduceat(valid.ravel(), starts)
+        found, inverse = np.unique(flat[starts][seen], return_inverse=True)
+        run_codes = np.full(len(starts), BLANK, np.int16)
+        run_codes[seen] = np.array(self._codes_of(found), np.int16)[inverse]
+        codes = np.repeat(run_codes, np.diff(starts, append=len(flat))).reshape(valid.shape)
+        codes[~valid] = BLANK
+        return codes[..., None], np.ones(valid.shape, bool)
+
+    def _grey(self) -> bool:
+        return all(colour in (None, "#" + f"{i:02x}" * 3) for i, colour in self._colours.items())
+
+    def _packed(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        if not self._rgb:
+            return values
+        if values.dtype != np.uint8 and (values[valid] >> 8).any():
+            raise NotLabels(f"{self.name} has 3 bands but is not 8-bit RGB. Check that it is not the image.")
+        red, green, blue = (values[..., band].astype(np.int32) for band in range(3))
+        return red << 16 | green << 8 | blue
+
+    def _codes_of(self, found: np.ndarray) -> list[int]:
+        odd = found[(found != np.round(found)) | (np.abs(found.astype(float)) > MAX_ID)]
+        if odd := [value for value in odd[:9].tolist() if value not in self._ignore.ids]:
+            raise NotLabels(
+                f"{self.name} holds the value {odd[0]:g}, which cannot be a class id. Ids are whole numbers: "
+                "resample labels by nearest neighbour only, and tag any fill value as nodata."
+            )
+        count = len(found)
+        if count <= MAX_CLASSES + 8:
+            codes = [self._code(int(value)) for value in found]
+            count = len(self.classes)
+        if self._rgb and count > MAX_COLOURS:
+            raise NotLabels(
+                f"{self.name} has at least {count:,} colours, and the limit is {MAX_COLOURS}. A mask gets "
+                "those from JPEG compression or smooth resizing: export it again from its source, as PNG."
+            )
+        if count > MAX_CLASSES:
+            raise NotLabels(
+                f"{self.name} has at least {count:,} different values, and the limit is {MAX_CLASSES:,} "
+                "classes. Check that it holds classes, and not an image or object numbers."
+            )
+        return codes
+
+    def _code(self, value: int) -> int:
+        if value not in self._codes:
+            info = ClassInfo(colour=f"#{value:06x}")
+            if not self._rgb:
+                name, colour = tidy(self._names.get(value, "")), parse_colour(self._colours.get(value) or "")
+                info = ClassInfo(value, name or None, colour)
+            self._codes[value] = self._code_for(info)
+        return self._codes[value]
+
+    def _code_for(self, info: ClassInfo) -> int:
+        if self.by == "colour" and info.colour is None:  # transparent
+            return BLANK
+        zero = info.key(self.by) in (0, BLACK)
+        listed = next((row for row in self._listed if row.key(self.by) == info.key(self.by)), None)
+        if info in self._ignore or (listed and listed in self._ignore):
+            return BLANK if zero else IGNORED
+        if zero and not self._ignore.given and self._source.nodata is None:
+            if self.by == "colour" and listed and listed.id:
+                return self._add(info)
+            if listed:
+                log.warning(
+                    "%s: %s (%s) is taken as no label. If it is a class, set ignore to `nothing`.",
+                    *(self.name, info.key(self.by), listed.name),
+                )
+            return BLANK
+        if info.id in _USUAL_FILLS and not (self._ignore.given or listed or info.name or info.colour):
+            log.warning(
+                "%s: %d is taken as a class. If it means no label, set ignore to it.", self.name, info.id
+            )
+        return self._add(info)
+
+    def _add(self, info: ClassInfo) -> int:
+        keys = [other.key(self.by) for other in self.classes]
+        if info.key(self.by) in keys:
+            return keys.index(info.key(self.by))
+        self.classes.append(info)
+        return len(keys)
+
+
+def raster_layer(
+    source: Raster,
+    ignore: Ignore,
+    listed: Sequence[ClassInfo] = (),
+    target: Raster | None = None,
+    pan: Grid | None = None,
+    *,
+    may_be_coarser: bool = False,
+) -> Layer:
+    """The classes in `source`, on the grid of `target`. `pan` is the PAN file's own grid, if there is one."""
+    target = target or source
+    check_label_pixels(target.name, *target.grid.shape)
+    coded = Coded(source, ignore, listed)
+    view, scale = _by_size(coded, target, pan, may_be_coarser)
+    placement = place(view, target.grid, target.name, scale)
+    if coincide(placement):
+        codes = np.empty(target.grid.shape, np.int16)
+        for strip in target.grid.strips(8):
+            codes[strip.slices] = view.read_inside(strip)[0][..., 0]
+    else:
+        voters = min(max(round(placement.scale()), 1), _MAX_VOTERS)
+        fine = Placement(view.grid, target.grid.scaled(voters), view.name, scale / voters)
+        codes = _vote(Resampled(view, fine), target.grid, voters)
+        log.info(
+            "Brought %s (%s) onto the grid of %s (%s) by %s, taking the %s label.",
+            *(source.name, view.grid, target.name, target.grid),
+            "geotransform" if both_placed(view.grid, target.grid) else "size",
+            "commonest" if voters > 1 else "nearest",
+        )
+    ignore.check(source.name, [*coded.classes, *listed])
+    layer = Layer(source.name, codes, coded.classes, coded.by, source.paths)
+    levels = [bytes.fromhex((info.colour or BLACK)[1:]) for info in layer.classes]
+    if source.bands == 3 and all(red == green == blue < 64 for red, green, blue in levels):
+        # Nobody paints in near-black greys: these are ids, saved in all three channels.
+        layer = replace(layer, classes=[ClassInfo(level[0]) for level in levels], by="id")
+        recode(codes, [IGNORED if info in ignore else code for code, info in enumerate(layer.classes)])
+    return layer
+
+
+class _Regridded(Raster):
+    """A raster said to lie on another grid: its own with rows and columns swapped, or one of its size."""
+
+    def __init__(self, source: Raster, grid: Grid) -> None:
+        self._source, self.grid, self._swap = source, grid, grid.shape != source.grid.shape
+        self.name, self.bands, self.dtype = source.name, source.bands, source.dtype
+
+    def read_inside(self, window: Window) -> Pixels:
+        if not self._swap:
+            return self._source.read_inside(window)
+        values, valid = self._source.read_inside(Window(window.col, window.row, window.cols, window.rows))
+        return values.swapaxes(0, 1), valid.T
+
+
+def _by_size(source: Raster, target: Raster, pan: Grid | None, may_be_coarser: bool) -> tuple[Raster, float]:
+    """The labels the right way round, and how many of their pixels lie along one of the target's."""
+    if both_placed(source.grid, target.grid):
+        return source, 1
+    for shape in (source.grid.shape, source.grid.shape[::-1]):
+        grid = pan if pan and shape == pan.shape else Grid(*shape)
+        scale: float | None = size_ratio(shape, target.grid.shape, spare=3 if grid is pan else 0)
+        if not scale and may_be_coarser and (ratio := size_ratio(target.grid.shape, shape)):
+            scale = 1 / ratio
+        if scale or both_placed(grid, target.grid):
+            if shape != source.grid.shape:
+                log.info(
+                    "%s is stored transposed (%s): swapped its rows and columns.", source.name, source.grid
+                )
+            return _Regridded(source, grid), scale or 1
+    raise UserError(
+        f"{source.name} is {source.grid} pixels and {target.name} is {target.grid} (bands: {target.bands}). "
+        "Without a georeference on both, labels must be the same size or a whole multiple of it. Check "
+        "that the files belong together."
+    )
+
+
+def _vote(fine: Resampled, grid: Grid, voters: int) -> np.ndarray:
+    """Each pixel's commonest class among the voters x voters finer pixels in it."""
+    codes, outvoted = np.empty(grid.shape, np.int16), np.zeros(grid.shape, np.int8)
+    labelled = 0
+    for strip in grid.strips(4 * voters**2):
+        values, inside = fine.read_inside(strip.scaled(voters))
+        votes = np.where(inside, values[..., 0], np.int16(IGNORED))
+        labelled += int(np.count_nonzero(votes >= 0))
+        votes = votes.reshape(strip.rows, voters, strip.cols, voters).transpose(1, 3, 0, 2)
+        votes = votes.reshape(voters**2, -1)
+        best, lost = votes[0].copy(), np.zeros(votes.shape[1], np.int8)
+        mixed = np.flatnonzero((votes != best).any(axis=0))
+        votes = votes[:, mixed]
+        tally = np.stack([(votes == vote).sum(axis=0, dtype=np.int16) for vote in votes])
+        each = np.arange(len(mixed))
+        winner, anyone = (tally * (votes >= 0)).argmax(axis=0), tally.argmax(axis=0)
+        best[mixed] = np.where(votes[winner, each] >= 0, votes[winner, each], votes[anyone, each])
+        lost[mixed] = np.where(tally[anyone, each] > tally[winner, each], votes[anyone, each], 0)
+        codes[strip.slices], outvoted[strip.slices] = (
+            best.reshape(strip.rows, -1),
+            lost.reshape(strip.rows, -1),
+        )
+    # "No label" has a vote too, or every polygon would grow. Points and thin lines would not survive that.
+    if 2 * np.count_nonzero((codes >= 0) & (outvoted == 0)) * voters**2 >= labelled:
+        np.copyto(codes, outvoted, where=outvoted < 0)
+    return codes

@@ -1,0 +1,196 @@
+"""Class maps and splits, written as GeoTIFF in the user's own class ids."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+from PIL import Image
+
+from msrs_jax.errors import UserError
+from msrs_jax.io.atomic import atomic_path
+from msrs_jax.io.classes import ClassTable, to_rgb
+from msrs_jax.io.grid import Grid, Window
+from msrs_jax.io.limits import check_label_pixels
+from msrs_jax.io.rasters.gdal import CLASS_TAG, COLOUR_TAG, GdalRaster
+from msrs_jax.io.rasters.geotiff import Scratch, Style, write_geotiff
+from msrs_jax.io.source import find_source, refuse_remote
+
+PNG_SIDE = 8192  # viewers refuse much larger pictures
+SPLIT_CLASSES = ClassTable((1, 2, 3), ("train", "validation", "test"), ("#0072b2", "#e69f00", "#009e73"))
+
+
+class MapWriter:
+    """Takes class probabilities a window at a time. The files appear only if the `with` block ends well.
+
+    Windows must not overlap. Pixels that are invalid, or in no window, are nodata.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        grid: Grid,
+        classes: ClassTable,
+        probabilities: str | Path | None = None,
+        confidence: str | Path | None = None,
+    ) -> None:
+        asked = {"map": path, "probabilities": probabilities, "confidence": confidence}
+        self._paths = {kind: _output(name) for kind, name in asked.items() if name is not None}
+        if len({name.resolve() for name in self._paths.values()}) < len(self._paths):
+            raise UserError(f"The {' and '.join(self._paths)} cannot share a file. Give each its own name.")
+        self._grid, self._classes = grid, classes
+        self._scratch: dict[str, Scratch] = {}
+        self._styles = {
+            "map": _map_style(classes),
+            "probabilities": Style("float32", math.nan, classes.names),
+            "confidence": Style("float32", math.nan, ["confidence"]),
+        }
+
+    def __enter__(self) -> Self:
+        for kind, path in self._paths.items():
+            with _writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                dtype = np.uint16 if kind == "map" else np.float32
+                self._scratch[kind] = Scratch(path.parent, self._grid, len(self._styles[kind].bands), dtype)
+        return self
+
+    def write(self, window: Window, probs: np.ndarray, valid: np.ndarray) -> None:
+        """probs (rows, cols, classes), valid (rows, cols)."""
+        row, col, rows, cols = window
+        if min(row, col) < 0 or row + rows > self._grid.rows or col + cols > self._grid.cols:
+            raise ValueError(f"{window} reaches outside a map of {self._grid}")
+        if probs.shape != (rows, cols, len(self._classes)) or valid.shape != (rows, cols):
+            raise ValueError(f"probs {probs.shape} and valid {valid.shape} do not fit {window}")
+        if not valid.any():
+            return
+        probs = np.asarray(probs)
+        best = probs.argmax(axis=-1)[..., None]
+        top = np.take_along_axis(probs, best, axis=-1)
+        if not np.isfinite(top[valid]).all():  # argmax would quietly call these pixels the first class
+            raise UserError(
+                f"The network gave NaN near row {row}, column {col}, so {self._paths['map']} was not "
+                "written. Check the image there for a fill value that is not tagged as nodata."
+            )
+        # Positions count from 1, so that whatever is never written reads as nodata.
+        values = {"map": (best + 1) * valid[..., None], "probabilities": probs, "confidence": top}
+        for kind, scratch in self._scratch.items():
+            with _writing(self._paths[kind]):
+                scratch.write(window, values[kind])
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        try:
+            if error is None:
+                self._finish()
+        finally:
+            for scratch in self._scratch.values():
+                scratch.close()
+
+    def _finish(self) -> None:
+        with contextlib.ExitStack() as finished:  # renames nothing until all are written, and the map last
+            for kind, path in self._paths.items():
+                hidden = finished.enter_context(_replacing(path))
+                write_geotiff(hidden, self._grid, self._styles[kind], partial(self._tile, kind))
+
+    def _tile(self, kind: str, tile: Window) -> np.ndarray:
+        positions = self._scratch["map"].read(tile)
+        if kind == "map":
+            return np.array([self._styles[kind].nodata, *self._classes.ids], self._styles[kind].dtype)[
+                positions
+            ]
+        return np.where(positions > 0, self._scratch[kind].read(tile), np.float32("nan"))
+
+
+def read_map(path: str | Path, classes: ClassTable) -> np.ndarray:
+    """int16 (rows, cols) positions in `classes`, and -1 for nodata."""
+    raster = GdalRaster(find_source(path).path)
+    check_label_pixels(raster.name, *raster.grid.shape)
+    return _positions(raster, classes, step=1)
+
+
+def write_png(map_path: str | Path, png_path: str | Path, classes: ClassTable) -> None:
+    """A map in its colours, with nodata transparent. Past PNG_SIDE pixels a side, it is thinned to fit."""
+    raster = GdalRaster(find_source(map_path).path)
+    positions = _positions(raster, classes, step=math.ceil(max(raster.grid.shape) / PNG_SIDE))
+    style = _map_style(classes)
+    if style.dtype == "uint8":  # a palette keeps the ids as well
+        picture = Image.fromarray(np.array([*classes.ids, style.nodata], np.uint8)[positions])
+        picture.putpalette([part for i in range(256) for part in style.colours.get(i, (0, 0, 0))[:3]])
+        picture.info["transparency"] = style.nodata
+    else:
+        colours = [(*to_rgb(colour), 255) for colour in classes.colours]
+        picture = Image.fromarray(np.array([*colours, (0, 0, 0, 0)], np.uint8)[positions])
+    with _replacing(Path(png_path)) as hidden:
+        picture.save(hidden, format="PNG")
+
+
+def write_split(path: str | Path, grid: Grid, split: np.ndarray) -> None:
+    """split: uint8 (rows, cols) of 0 unused, 1 train, 2 validation, 3 test."""
+    with _replacing(Path(path)) as hidden:
+        write_geotiff(
+            hidden, grid, _map_style(SPLIT_CLASSES, "split"), lambda tile: split[tile.slices][..., None]
+        )
+
+
+def _map_style(classes: ClassTable, band: str = "class") -> Style:
+    """The smallest type that holds the ids and one value more for nodata: 0 if free, else an extreme."""
+    for dtype in ("uint8", "uint16", "int16", "int32"):
+        span = np.iinfo(dtype)
+        spare = [n for n in ((0, span.max) if span.min == 0 else (span.min,)) if n not in classes.ids]
+        if spare and span.min <= min(classes.ids) and max(classes.ids) <= span.max:
+            break
+    rows = list(zip(classes.ids, classes.names, classes.colours, strict=True))
+    tags = {f"{CLASS_TAG}{i}": name for i, name, _ in rows}
+    if span.min < 0:  # TIFF has colour tables for unsigned 8- and 16-bit values only
+        return Style(
+            dtype, spare[0], [band], tags=tags | {f"{COLOUR_TAG}{i}": colour for i, _, colour in rows}
+        )
+    colours: dict[int, tuple[int, ...]] = {i: (*to_rgb(colour), 255) for i, _, colour in rows}
+    return Style(dtype, spare[0], [band], colours | {spare[0]: (0, 0, 0, 0)}, tags)
+
+
+def _positions(raster: GdalRaster, classes: ClassTable, step: int) -> np.ndarray:
+    order = np.argsort(classes.ids).astype(np.int16)
+    ids = np.array(classes.ids)[order]
+    positions = np.empty([-(-side // step) for side in raster.grid.shape], np.int16)
+    for strip in raster.grid.strips(8):
+        values, valid = (part[-strip.row % step :: step, ::step] for part in raster.read(strip))
+        at = np.searchsorted(ids, values[..., 0]).clip(max=len(ids) - 1)
+        if (unknown := valid & (ids[at] != values[..., 0])).any():
+            raise UserError(
+                f"{raster.name} holds the id {values[unknown][0, 0]}, which is not a class of this run. "
+                "Check that the map belongs to it."
+            )
+        top = -(-strip.row // step)
+        positions[top : top + len(at)] = np.where(valid, order[at], -1)
+    return positions
+
+
+def _output(name: str | Path) -> Path:
+    refuse_remote(str(name))
+    path = Path(name).expanduser()
+    if path.is_dir() or path.suffix.lower() not in (".tif", ".tiff"):
+        raise UserError(f"Cannot write a GeoTIFF to {path}. Give a file name that ends in .tif.")
+    return path
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(
+            f"Cannot write {path}: {error.strerror or error}. Check that its disk has room and that you may "
+            "write there."
+        ) from error
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    with _writing(path), atomic_path(path) as hidden:
+        yield hidden
+        for suffix in (".aux.xml", ".ovr"):  # a GIS would show an earlier map's overviews over this one
+            path.with_name(path.name + suffix).unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Images in every format, seen as one kind of raster."""

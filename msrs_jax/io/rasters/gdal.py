@@ -1,0 +1,223 @@
+"""Rasters in the formats that GDAL reads."""
+
+import contextlib
+import copy
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import rasterio
+from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.io import DatasetReader
+
+from msrs_jax.environment import offline
+from msrs_jax.errors import UserError
+from msrs_jax.io.classes import to_hex
+from msrs_jax.io.grid import Grid, Window
+from msrs_jax.io.limits import MAX_TABLE_BYTES, check_held_whole, check_size
+from msrs_jax.io.rasters import envi
+from msrs_jax.io.rasters.raster import Pixels, Raster, finite, is_nodata
+from msrs_jax.io.source import check_length, damaged, find_source, first_bytes
+
+log = logging.getLogger(__name__)
+CACHE_BYTES = 128 << 20  # GDAL's own default is a share of the machine's memory
+PICTURES = ("PNG", "JPEG", "GIF", "BMP", "WEBP", "PNM")
+CLASS_TAG = "CLASS_"  # CLASS_<id>=<name>, in a band's metadata
+COLOUR_TAG = "COLOUR_"
+# Formats whose pixels are on disk. Others, such as WMS, are descriptions of a server.
+_DRIVERS = ["GTiff", *PICTURES, "JP2OpenJPEG", "HFA", "LAN", "VRT", "NITF", "PCIDSK", "GPKG", "AAIGrid"]
+_DRIVERS += ["ERS", "RST", "SAGA", "EHdr", "ENVI"]
+_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG", b"\xff\xd8\xff", b"EHFA", b"HEAD74")
+_PICTURE_BYTES = 256 << 20
+
+
+@contextlib.contextmanager
+def gdal_settings(**more: Any) -> Iterator[None]:
+    """Surrounds the opening of any file: bounds GDAL's cache, and keeps it and PROJ off the network."""
+    if offline():
+        os.environ["PROJ_NETWORK"] = "OFF"
+    if "GDAL_CACHEMAX" not in os.environ:
+        rasterio.env.set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
+    settings = {
+        "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
+        "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # else a cut-off JPEG is padded with grey
+        "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,  # that path does not notice a cut-off file
+    }
+    with rasterio.Env(**settings, **more), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        yield
+
+
+def open_dataset(path: Path, page: int | None = None, **options: Any) -> DatasetReader:
+    name = str(path.absolute()) if page is None else f"GTIFF_DIR:{page}:{path.absolute()}"
+    try:
+        with gdal_settings():
+            return DatasetReader(name, driver=_DRIVERS, **options)
+    except RasterioError as error:
+        raise damaged(path, error) from error
+
+
+class GdalRaster(Raster):
+    """One file. Threads take turns on one handle, so that they share its decoded blocks."""
+
+    def __init__(self, path: Path) -> None:
+        path = envi.data_file(path) if path.suffix.lower() == ".hdr" else path
+        self.name, self._path = str(path), path.absolute()
+        parts = _virtual_parts(path)
+        header = {} if first_bytes(path).startswith(_SIGNATURES) else envi.read_header(path)
+        self._lock, self._process = threading.Lock(), os.getpid()
+        self._dataset = data = open_dataset(path)
+        self._decoded: Pixels | None = None
+        check_size(self.name, data.height, data.width, data.count)
+        if "complex" in "".join(data.dtypes) or len(set(data.dtypes)) > 1:
+            raise UserError(
+                f"{path} holds {' and '.join(sorted(set(data.dtypes)))} values. Convert it to one real type."
+            )
+        self.format, self.dtype = data.driver, np.dtype(data.dtypes[0])
+        check_held_whole(f"One block of {path}", int(np.prod(data.block_shapes[0])) * self.dtype.itemsize)
+        if self.format == "GTiff":
+            _check_tiff_length(path, data)
+        # A .aux.xml file is left out: a GIS rewrites it whenever it computes statistics.
+        files = [Path(name) for name in data.files if not name.endswith((".aux.xml", ".ovr"))]
+        self.paths = tuple(dict.fromkeys(p.absolute() for p in [path, *files, *parts] if p.is_file()))
+        self.grid = _grid(path, data)
+        self.pages = max(len(data.subdatasets), 1) if self.format == "GTiff" else 1
+        self._alpha = self._find_alpha()
+        self._bands = [b for b in envi.good_bands(path, header, data.count) if b != self._alpha]
+        self.bands, self.bands_dropped = len(self._bands), data.count - len(self._bands)
+        # GDAL reads an empty `data ignore value` as 0.
+        self.nodata = None if header and "data ignore value" not in header else data.nodata
+        flags = data.mask_flag_enums[0]
+        self._masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+        self.all_valid = self.dtype.kind != "f" and self.nodata is None and not (self._masked or self._alpha)
+
+    def read_inside(self, window: Window) -> Pixels:
+        with self._handle() as data:
+            # These formats can be decoded only from the top, so going back a row starts them again.
+            if self.format in PICTURES and self.grid.rows * self.grid.cols * self.bands <= _PICTURE_BYTES:
+                if self._decoded is None:
+                    with gdal_settings():
+                        self._decoded = self._decode(data, self.grid.window)
+                return self._decoded[0][window.slices].copy(), self._decoded[1][window.slices].copy()
+            return self._decode(data, window)
+
+    def select(self, bands: Sequence[int]) -> Raster:
+        other = copy.copy(self)
+        other._bands, other.bands = [self._bands[band] for band in bands], len(bands)
+        other._lock, other._dataset, other._process = threading.Lock(), open_dataset(self._path), os.getpid()
+        return other
+
+    def legend(self) -> tuple[dict[int, str], dict[int, str | None]]:
+        """Class names and colours by value, where the file has them. A transparent colour is None."""
+        colours: dict[int, str | None] = {}
+        with self._handle() as data:
+            tags = data.tags(1)
+            if data.colorinterp[0] == ColorInterp.palette:
+                colours = {i: to_hex(c[:3]) if c[3] else None for i, c in data.colormap(1).items()}
+            names = _category_names(self._path)
+            if self.format == "ENVI":
+                names |= dict(enumerate(envi.items(envi.read_header(self._path), "class names")))
+        for key, text in tags.items():
+            for prefix, table in ((CLASS_TAG, names), (COLOUR_TAG, colours)):
+                if key.startswith(prefix) and key.removeprefix(prefix).removeprefix("-").isdecimal():
+                    table[int(key.removeprefix(prefix))] = text
+        return {i: name for i, name in names.items() if name}, colours
+
+    @contextlib.contextmanager
+    def _handle(self) -> Iterator[DatasetReader]:
+        if self._process != os.getpid():  # a child process must not share its parent's file position
+            self._lock, self._dataset = threading.Lock(), open_dataset(self._path)
+            self._process = os.getpid()
+        with self._lock:
+            try:
+                yield self._dataset
+            except RasterioError as error:
+                raise damaged(self._path, error) from error
+
+    def _decode(self, data: DatasetReader, window: Window) -> Pixels:
+        box = rasterio.windows.Window(window.col, window.row, window.cols, window.rows)
+        values = np.empty((window.rows, window.cols, self.bands), self.dtype)
+        data.read(self._bands, window=box, out=values.transpose(2, 0, 1))
+        valid = finite(values)
+        if self.nodata is not None:
+            valid &= ~is_nodata(values, self.nodata)
+        if self._alpha:
+            valid &= data.read(self._alpha, window=box) > 0
+        if self._masked:
+            valid &= data.read_masks(1, window=box) > 0
+        return values, valid
+
+    def _find_alpha(self) -> int | None:
+        with self._handle() as data:
+            if ColorInterp.alpha not in data.colorinterp[1:]:
+                return None
+            band = data.colorinterp.index(ColorInterp.alpha, 1) + 1
+            if self.format in PICTURES:
+                return int(band)
+            # GDAL marks the fourth band of any 8-bit TIFF as alpha unless told not to, and it is often NIR.
+            rows = np.unique(np.linspace(0, data.height - 1, 9).astype(int))
+            sample = np.stack([data.read(band, window=((r, r + 1), (0, data.width))) for r in rows])
+        shown = sample[sample > 0]
+        if len(np.unique(shown)) > 2 and np.mean(shown < shown.max()) > 0.5:
+            log.info("%s: band %d is marked as alpha but holds an image, so it is kept.", self.name, band)
+            return None
+        return int(band)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_dataset": None, "_lock": None, "_process": None, "_decoded": None}
+
+
+def _grid(path: Path, data: DatasetReader) -> Grid:
+    if data.transform.is_identity or data.transform.is_degenerate:
+        if data.gcps[0] or data.rpcs:
+            log.warning("%s is placed by control points only, which are not used. Warp it to use them.", path)
+        return Grid(data.height, data.width)
+    return Grid(data.height, data.width, data.transform, data.crs or None)
+
+
+def _check_tiff_length(path: Path, data: DatasetReader) -> None:
+    """Finds a cut-off file now, from its last block, and not an hour into a run."""
+    rows, cols = data.block_shapes[-1]
+    block = f"{(data.width - 1) // cols}_{(data.height - 1) // rows}"
+    ends = [
+        data.get_tag_item(f"BLOCK_{item}_{block}", "TIFF", bidx=data.count) for item in ("OFFSET", "SIZE")
+    ]
+    check_length(path, sum(int(part or 0) for part in ends))
+
+
+def _virtual_parts(path: Path, depth: int = 0) -> list[Path]:
+    """The files behind a VRT, each checked as if the user had named it."""
+    if b"<VRTDataset" not in first_bytes(path, 1024):
+        return []
+    if depth > 8:
+        raise UserError(f"{path} refers to itself, or is nested too deeply. Convert it with gdal_translate.")
+    parts = []
+    try:
+        root = ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise damaged(path, error) from error
+    raw = any(band.get("subClass") == "VRTRawRasterBand" for band in root.iter("VRTRasterBand"))
+    named = [node for node in root.iter() if node.tag.lower() in ("sourcefilename", "sourcedataset")]
+    for name, relative in dict.fromkeys((node.text or "", node.get("relativeToVRT")) for node in named):
+        part = find_source(path.parent / name if relative == "1" and "://" not in name else name).path
+        parts += [part, *_virtual_parts(part, depth + 1)]
+        if not raw:
+            open_dataset(part).close()
+    return parts
+
+
+def _category_names(path: Path) -> dict[int, str]:
+    """Names that GDAL keeps beside a file, and rasterio does not show."""
+    beside = path.with_name(path.name + ".aux.xml")
+    if beside.is_file():
+        with contextlib.suppress(ElementTree.ParseError):
+            root = ElementTree.fromstring(first_bytes(beside, MAX_TABLE_BYTES))
+            return {i: node.text or "" for i, node in enumerate(root.iterfind("*/CategoryNames/Category"))}
+    return {}

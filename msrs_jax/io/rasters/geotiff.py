@@ -1,0 +1,138 @@
+"""Writing tiled, compressed GeoTIFFs in bounded memory, and making sure that they were written."""
+
+import errno
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import Resampling
+from rasterio.errors import RasterioError
+
+from msrs_jax.io.grid import Grid, Window
+from msrs_jax.io.rasters.gdal import gdal_settings
+
+TILE = 256
+FORMAT_VERSION = 1
+_WRITE_CACHE_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Style:
+    dtype: str
+    nodata: float | None
+    bands: Sequence[str]  # their descriptions
+    colours: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
+
+
+def tiles(grid: Grid) -> Iterator[Window]:
+    for row in range(0, grid.rows, TILE):
+        for col in range(0, grid.cols, TILE):
+            yield Window(row, col, min(TILE, grid.rows - row), min(TILE, grid.cols - col))
+
+
+class Scratch:
+    """A (rows, cols, bands) array of zeros in a nameless file, stored tile by tile.
+
+    A compressed tile can be written only once, and windows arrive in any shape. Holding the unfinished
+    tiles in memory instead would cost in proportion to the scene's width.
+    """
+
+    def __init__(self, folder: Path | None, grid: Grid, bands: int, dtype: type) -> None:
+        self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+        self._grid, self.bands, self._dtype = grid, bands, np.dtype(dtype)
+        self._across = -(-grid.cols // TILE)
+
+    def write(self, window: Window, values: np.ndarray) -> None:
+        for piece, left in self._pieces(window):
+            lines = self._lines(piece.row, left, piece.rows)
+            lines[:, piece.col - left :][:, : piece.cols] = values[piece.relative_to(window).slices]
+            self._seek(piece.row, left)
+            unwritten = lines.data.cast("B")
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
+
+    def read(self, window: Window) -> np.ndarray:
+        """Any window, with zeros where it lies outside the grid."""
+        values = np.zeros((window.rows, window.cols, self.bands), self._dtype)
+        for piece, left in self._pieces(window):
+            lines = self._lines(piece.row, left, piece.rows)
+            values[piece.relative_to(window).slices] = lines[:, piece.col - left :][:, : piece.cols]
+        return values
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _pieces(self, window: Window) -> Iterator[tuple[Window, int]]:
+        """The window's part in each stored tile, and that tile's first column."""
+        row, col, rows, cols = inside = window.within(self._grid.window)
+        for top in range(row // TILE * TILE, row + rows, TILE) if rows and cols else ():
+            for left in range(col // TILE * TILE, col + cols, TILE):
+                yield Window(top, left, TILE, TILE).within(inside), left
+
+    def _lines(self, row: int, left: int, rows: int) -> np.ndarray:
+        lines = np.zeros((rows, TILE, self.bands), self._dtype)
+        self._seek(row, left)
+        self._file.readinto(lines.data.cast("B"))
+        return lines
+
+    def _seek(self, row: int, left: int) -> None:
+        line = (row // TILE * self._across + left // TILE) * TILE + row % TILE
+        self._file.seek(line * TILE * self.bands * self._dtype.itemsize)
+
+
+def write_geotiff(path: Path, grid: Grid, style: Style, tile_of: Callable[[Window], np.ndarray]) -> None:
+    """`tile_of` gives a window's (rows, cols, bands). Raises OSError if anything failed to reach the disk."""
+    name, continuous = str(path.absolute()), style.dtype == "float32"
+    levels = [2**n for n in range(1, 20) if max(grid.shape) > TILE * 2 ** (n - 1)]
+    profile = {"height": grid.rows, "width": grid.cols, "transform": grid.transform, "crs": grid.crs}
+    profile |= {"count": len(style.bands), "dtype": style.dtype, "nodata": style.nodata, "interleave": "band"}
+    profile |= {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "bigtiff": "if_safer"}
+    profile |= {"compress": "deflate"} | ({"predictor": 3, "zlevel": 1} if continuous else {})
+    settings = {
+        "GDAL_PAM_ENABLED": False,
+        "GDAL_TIFF_OVR_BLOCKSIZE": TILE,
+        "GDAL_CACHEMAX": _WRITE_CACHE_BYTES,
+    }
+    try:
+        with gdal_settings(**settings):
+            written = 0
+            with rasterio.open(name, "w", driver="GTiff", **profile) as out:
+                out.update_tags(MSRS_FORMAT_VERSION=FORMAT_VERSION)
+                out.update_tags(1, **style.tags)
+                out.descriptions = tuple(style.bands)
+                if style.colours:
+                    out.write_colormap(1, style.colours)
+                for tile in tiles(grid):
+                    values = np.ascontiguousarray(tile_of(tile).transpose(2, 0, 1), style.dtype)
+                    out.write(values, window=_box(tile))
+                    written = zlib.crc32(values.data, written)
+            # GDAL writes its last blocks on closing, where a failure is logged and not raised.
+            if _checksum(name) != written:
+                raise OSError(errno.EIO, "the file does not read back as it was written")
+            if levels:  # only now, because GDAL crashes if it builds them on a file that it failed to write
+                with rasterio.open(name, "r+", driver="GTiff") as out:
+                    out.build_overviews(levels, Resampling.average if continuous else Resampling.nearest)
+            for level in range(len(levels)):
+                _checksum(name, overview_level=level)
+    except (RasterioError, CPLE_BaseError) as error:
+        raise OSError(errno.EIO, str(error.__cause__ or error)) from error
+
+
+def _checksum(name: str, **options: int) -> int:
+    total = 0
+    with rasterio.open(name, driver="GTiff", **options) as data:
+        for tile in tiles(Grid(data.height, data.width)):
+            for band in data.indexes:
+                data.block_size(band, tile.row // TILE, tile.col // TILE)  # raises for a tile never stored
+            total = zlib.crc32(data.read(window=_box(tile)).data, total)
+    return total
+
+
+def _box(window: Window) -> rasterio.windows.Window:
+    return rasterio.windows.Window(window.col, window.row, window.cols, window.rows)

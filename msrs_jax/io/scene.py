@@ -1,0 +1,207 @@
+"""A scene: an image and, for the fusion networks, its PAN band. Commands open their inputs here."""
+
+import hashlib
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from msrs_jax.errors import UserError
+from msrs_jax.io.downloads.datasets import resolve
+from msrs_jax.io.grid import Grid, Window
+from msrs_jax.io.labels import vectors
+from msrs_jax.io.labels.class_csv import read_classes
+from msrs_jax.io.labels.layer import BLANK, IGNORED, Layer, recode
+from msrs_jax.io.labels.reading import (
+    LabelOptions,
+    Labels,
+    add_background,
+    class_table,
+    merge_classes,
+    read_layer,
+    shared_key,
+)
+from msrs_jax.io.rasters.align import Shape, align_pan
+from msrs_jax.io.rasters.empty_bands import as_trained, drop_empty
+from msrs_jax.io.rasters.raster import Pixels, Raster
+from msrs_jax.io.rasters.reader import open_image, open_plane, plane_shapes
+from msrs_jax.io.source import find_source
+
+if TYPE_CHECKING:
+    from msrs_jax.config.schema import DataConfig
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scene:
+    image: Raster
+    pan: Raster | None = None  # one band, on exactly `ratio` times the image's grid
+    ratio: int = 1
+    dropped_bands: tuple[int, ...] = ()  # of the image's files, counted from 1, for holding only nodata
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.grid
+
+
+class _UnderPan(Raster):
+    """An image whose pixels are valid only where all the PAN pixels on them are too."""
+
+    def __init__(self, image: Raster, pan: Raster, ratio: int) -> None:
+        self._image, self._pan, self._ratio = image, pan, ratio
+        self.name, self.grid, self.paths = image.name, image.grid, image.paths
+        self.bands, self.dtype, self.nodata = image.bands, image.dtype, image.nodata
+
+    def read_inside(self, window: Window) -> Pixels:
+        values, valid = self._image.read_inside(window)
+        fine = self._pan.read_inside(window.scaled(self._ratio))[1]
+        if not fine.all():
+            valid &= (
+                fine.reshape(window.rows, self._ratio, -1).all(axis=1).reshape(*valid.shape, -1).all(axis=2)
+            )
+        return values, valid
+
+
+def open_scene(
+    image: str,
+    pan: str | None = None,
+    *,
+    bands: int | None = None,
+    ratio: int | None = None,
+    dropped_bands: Sequence[int] = (),
+) -> Scene:
+    """A scene to map. `bands`, `ratio` and `dropped_bands` are those of the model's training scene."""
+    return _open(image, pan, bands, ratio, dropped=dropped_bands)[0]
+
+
+def open_labelled(data: "DataConfig") -> tuple[Scene, Labels]:
+    """A scene to train on, with its labels on the image's grid."""
+    image, labels, listed = resolve(data.name, data.image, data.labels)
+    sources = {"labels": find_source(labels)}
+    if data.test_labels:
+        sources["test_labels"] = find_source(data.test_labels)
+    paths = {"classes": [find_source(data.classes).path]} if data.classes else {}
+    listed = read_classes(paths["classes"][0]) if paths else listed
+    beside = [] if sources["labels"].suffix in vectors.SUFFIXES else plane_shapes(sources["labels"])
+    scene, pan_grid = _open(image, data.pan, beside=beside)
+
+    options = LabelOptions(data.label_field, data.ignore, listed, data.background)
+    layers = [read_layer(source, scene.image, options, pan_grid) for source in sources.values()]
+    layer, *test = layers
+    merge_classes(layers, shared_key(layer, test[0]) if test else layer.by)
+    fixed_test = _overlay(layer, test[0]) if test else None
+    if not layer.counts().any():
+        raise UserError(
+            f"{layer.name} labels no pixel of {scene.image.name}. Check data.ignore (by default 0 means no "
+            "label), and that shapes cover the centre of at least one pixel."
+        )
+    if data.background:
+        add_background(layer, listed)
+    _drop_nodata(layer, scene)
+    _keep_present(layer)
+    if fixed_test is not None:
+        fixed_test &= layer.codes >= 0
+        if not fixed_test.any():
+            raise UserError(f"{test[0].name} labels no valid pixel of the image. Check data.test_labels.")
+
+    paths |= {key: list(read.paths) for key, read in zip(sources, layers, strict=True)}
+    paths |= {key: list(r.paths) for key, r in (("image", scene.image), ("pan", scene.pan)) if r is not None}
+    shapes = {key: read.shapes for key, read in zip(sources, layers, strict=True) if read.shapes}
+    return scene, Labels(layer.codes, class_table(layer.classes), fixed_test, paths, shapes, data.background)
+
+
+def fingerprint(paths: Iterable[str | Path]) -> str:
+    """A SHA-256 of the files' contents, in order. Their names and places do not count."""
+    total = hashlib.sha256()
+    for path in paths:
+        with Path(path).open("rb") as file:
+            total.update(hashlib.file_digest(file, "sha256").digest())
+    return total.hexdigest()
+
+
+def _open(
+    image: str,
+    pan: str | None,
+    bands: int | None = None,
+    ratio: int | None = None,
+    beside: Sequence[Shape] = (),
+    dropped: Sequence[int] | None = None,
+) -> tuple[Scene, Grid | None]:
+    """The scene, and the grid that the PAN file had before it was aligned.
+
+    Without `dropped`, the scene is one to train on, and loses its own empty bands.
+    """
+    source = find_source(pan) if pan else None
+    if source and not beside and not bands:
+        beside = plane_shapes(source)
+    raster = open_image(image, bands=bands and bands + len(dropped or ()), beside=beside)
+    if dropped is None:
+        raster, dropped = drop_empty(raster)
+    elif bands:
+        raster = as_trained(raster, bands, dropped)
+    if source is None:
+        return Scene(raster, dropped_bands=tuple(dropped)), None
+    plane = open_plane(source, raster.grid.shape, finer=True)
+    aligned, ratio = align_pan(plane, raster, ratio)
+    under = raster if aligned.all_valid else _UnderPan(raster, aligned, ratio)
+    return Scene(under, aligned, ratio, tuple(dropped)), plane.grid
+
+
+def _overlay(layer: Layer, test: Layer) -> np.ndarray:
+    """Lays the test labels over the others, and returns where they are."""
+    fixed = test.codes >= 0
+    both = fixed & (layer.codes >= 0)
+    shared, differing = int(both.sum()), int((both & (layer.codes != test.codes)).sum())
+    if 2 * differing > shared > 20:
+        raise UserError(
+            f"{layer.name} and {test.name} disagree on {differing:,} of the {shared:,} pixels that both "
+            "label, so they seem to number their classes differently. Give data.labels that belong with "
+            "data.test_labels."
+        )
+    if shared:
+        log.warning(
+            "%d pixels (%d with another class) are in both label files: used for testing only.",
+            shared,
+            differing,
+        )
+    np.copyto(layer.codes, test.codes, where=fixed)
+    return fixed
+
+
+def _drop_nodata(layer: Layer, scene: Scene) -> None:
+    if scene.image.all_valid:
+        return
+    dropped = kept = 0
+    for strip in scene.grid.strips(max(scene.image.bands, scene.ratio**2)):
+        codes = layer.codes[strip.slices]
+        labelled = codes >= 0
+        if labelled.any():
+            lost = labelled & ~scene.image.read(strip)[1]
+            codes[lost] = BLANK
+            dropped, kept = dropped + int(lost.sum()), kept + int((labelled & ~lost).sum())
+    if not kept:
+        raise UserError(
+            f"All {dropped:,} labelled pixels lie on nodata in {scene.image.name}. One band of NaN or nodata "
+            "makes a pixel invalid: remove any band that is empty there, and check the file's nodata value."
+        )
+    if dropped:
+        log.info("Left out %d labelled pixels that lie on nodata.", dropped)
+
+
+def _keep_present(layer: Layer) -> None:
+    """Leaves the classes that have pixels, in order of id, and -1 everywhere else."""
+    counts, table = layer.counts(), class_table(layer.classes)
+    if absent := [name for name, count in zip(table.names, counts, strict=True) if not count]:
+        log.warning("Left out classes with no valid pixel in the scene: %s.", ", ".join(absent))
+    kept = sorted(np.flatnonzero(counts).tolist(), key=table.ids.__getitem__)
+    if len(kept) < 2:
+        raise UserError(
+            f"{layer.name} has one class in the scene ({table.names[kept[0]]}), and training needs two. Set "
+            "data.background=true to make all unlabelled pixels a second class."
+        )
+    recode(layer.codes, [kept.index(c) if c in kept else IGNORED for c in range(len(counts))], ignored=BLANK)
+    layer.classes = [layer.classes[code] for code in kept]

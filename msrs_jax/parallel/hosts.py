@@ -1,0 +1,63 @@
+"""Finding and joining the other hosts of a run. JAX is imported only to join them."""
+
+import argparse
+import importlib.util
+import logging
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from msrs_jax.errors import UserError
+
+_HEARTBEAT_SECONDS = 30  # how long a silent host is waited for before the others give up
+
+
+def add_host_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several hosts", "detected on a TPU pod and under Slurm's srun")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    group.add_argument("--num-processes", type=int, metavar="N")
+    group.add_argument("--process-id", type=int, metavar="I", help="from 0 to N - 1")
+
+
+def cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
+    """What to give jax.distributed.initialize, or None for a lone process."""
+    address, count, index = arguments.coordinator, arguments.num_processes, arguments.process_id
+    if (address, count, index) != (None, None, None):
+        if (
+            None in (address, count, index)
+            or not 0 <= index < count
+            or not address.rpartition(":")[2].isdecimal()
+        ):
+            raise UserError(
+                "Give all of --coordinator HOST:PORT, --num-processes N and --process-id from 0 to N - 1."
+            )
+        given = {"coordinator_address": address, "num_processes": count, "process_id": index}
+        if address.startswith(("localhost:", "127.", "[::1]:")):
+            given["coordinator_bind_address"] = address  # JAX would listen on every interface
+        return given | {"cluster_detection_method": "deactivate"}
+    # The step's count, since a batch script that runs us without srun also sees SLURM_NTASKS.
+    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+        return {"cluster_detection_method": "slurm"}
+    return {} if _on_tpu() else None
+
+
+def _on_tpu() -> bool:
+    if "tpu" not in (os.environ.get("JAX_PLATFORMS") or "tpu") or not importlib.util.find_spec("libtpu"):
+        return False
+    return any(Path("/dev").glob("accel[0-9]*")) or any(Path("/dev/vfio").glob("[0-9]*"))
+
+
+def join(hosts: dict[str, Any]) -> None:
+    """`hosts` comes from `cluster`."""
+    import jax
+
+    jax.config.update("jax_cpu_enable_async_dispatch", True)  # a host may queue work while others catch up
+    jax.config.update("jax_enable_preemption_service", False)  # the loop handles SIGTERM itself
+    jax.distributed.initialize(**hosts, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
+    if jax.process_index() > 0:
+        logging.getLogger("msrs_jax").setLevel(logging.ERROR)
+
+
+def has_peers() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()

@@ -1,0 +1,1 @@
+"""A whole experiment: the run folder, stored models, testing and mapping."""

@@ -1,0 +1,144 @@
+"""A whole run, from the files to the report, and its repeats."""
+
+import dataclasses
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+from msrs_jax.config.loading import flatten, with_stored
+from msrs_jax.config.schema import Config
+from msrs_jax.data.samples import Lesson
+from msrs_jax.formats import FORMAT_VERSION
+from msrs_jax.io.atomic import write_json
+from msrs_jax.io.maps import read_map
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.reporting.evidence import SceneEvidence
+from msrs_jax.reporting.metrics import summarise
+from msrs_jax.reporting.report import write_report, write_summary_report
+from msrs_jax.run.folder import FINAL, RunFolder, clear_debris, read_json
+from msrs_jax.run.kinds import load_problem
+from msrs_jax.run.problem import Problem
+from msrs_jax.run.stored_model import save_model
+from msrs_jax.tasks.base import ModelSpec
+from msrs_jax.training.loop import Trained, fit, total_steps
+
+log = logging.getLogger(__name__)
+
+_REFIT_SHARE = 0.4  # a refit's steps, as a share of the run's
+
+
+def run_experiment(
+    config: Config, folder: RunFolder, devices: Devices, profile: Path | None
+) -> dict[str, Any]:
+    """Brings the folder to a finished state, and returns its metrics."""
+    _run(config, folder, devices, profile)
+    return read_json(folder.path / "metrics.json")
+
+
+def repeats(config: Config) -> list[Config]:
+    """Each of `config.runs`, with its own seed and so its own split."""
+    return [dataclasses.replace(config, runs=1, seed=config.seed + i) for i in range(config.runs)]
+
+
+def _run(config: Config, folder: RunFolder, devices: Devices, profile: Path | None) -> None:
+    devices.on_leader(folder.lock)
+    try:
+        config = _continued(config, folder, devices)
+        devices.check_batch(config.train.batch_size)
+        (_run_once if config.runs == 1 else _run_repeats)(config, folder, devices, profile)
+    finally:
+        folder.unlock()
+
+
+def _continued(config: Config, folder: RunFolder, devices: Devices) -> Config:
+    """`config`, with the values that the folder's run began with where a shipped config has changed since."""
+    kept = devices.on_leader(lambda: folder.kept_values(config))
+    if kept:
+        now = flatten(config)
+        log.warning(
+            "%s began with other values than this config has now, and keeps its stored ones: %s."
+            " For the new values, choose another --workdir.",
+            folder.path,
+            ", ".join(f"{key}={value} (now {now[key]})" for key, value in kept.items()),
+        )
+    return with_stored(config, kept)
+
+
+def _begin(
+    config: Config, folder: RunFolder, devices: Devices, fingerprints: dict[str, str], steps: int
+) -> bool:
+    """Readies the folder, and says whether there is work to do in it."""
+
+    def begin() -> bool:
+        if folder.check_inputs(fingerprints, steps):
+            folder.keep_results()
+        if folder.finished:
+            log.info("%s is finished already, and stays as it is.", folder.path)
+            return False
+        folder.begin(config, fingerprints, steps, devices.describe())
+        return True
+
+    return devices.on_leader(begin)
+
+
+def _run_once(config: Config, folder: RunFolder, devices: Devices, profile: Path | None) -> None:
+    problem = load_problem(config)
+    if not _begin(
+        config, folder, devices, problem.fingerprints, total_steps(config.train, len(problem.train.labels))
+    ):
+        return
+    devices.on_leader(lambda: problem.write_split(folder.path))
+    lesson = Lesson(problem.train, problem.class_sizes)
+    trained = fit(problem.task, lesson, problem.validation, config, devices, folder.path, profile)
+    spec, metrics, evidence = problem.test(trained.network, devices, folder.path)
+    save_model(folder.path, spec, trained.network, devices)
+    summaries = {"training": trained.summary}
+    if config.train.refit:
+        summaries["refit"] = _refit(problem, spec, trained, config, devices, folder.path / FINAL)
+
+    def report() -> None:
+        assert metrics is not None and evidence is not None
+        write_json(folder.path / "metrics.json", {"format_version": FORMAT_VERSION, **metrics, **summaries})
+        shown = evidence
+        if config.train.refit and isinstance(shown, SceneEvidence):
+            shown = dataclasses.replace(shown, final=read_map(folder.path / FINAL / "map.tif", spec.classes))
+        write_report(folder.path, shown)
+
+    devices.on_leader(report)
+
+
+def _refit(
+    problem: Problem, spec: ModelSpec, scored: Trained, config: Config, devices: Devices, final: Path
+) -> dict[str, Any]:
+    """Goes on from the scored network with every label, and stores the result in `final`."""
+    train, lesson = config.train, problem.all_labels()
+    steps = math.ceil(_REFIT_SHARE * total_steps(train, len(problem.train.labels)))
+    warmup = min(train.warmup_steps, steps // 10)
+    train = dataclasses.replace(train, steps=steps, schedule="cosine", warmup_steps=warmup)
+    log.info("Learning from all labels for %d more steps, in %s.", steps, final)
+    devices.on_leader(lambda: clear_debris(final))
+    config = dataclasses.replace(config, train=train)
+    network, summary, _ = fit(problem.task, lesson, None, config, devices, final, start=scored)
+    save_model(final, problem.conclude(spec, network, devices, final), network, devices)
+    return summary
+
+
+def _run_repeats(config: Config, folder: RunFolder, devices: Devices, profile: Path | None) -> None:
+    configs = repeats(config)
+    first = load_problem(configs[0])
+    fingerprints, steps = first.fingerprints, total_steps(config.train, len(first.train.labels))
+    del first
+    if not _begin(config, folder, devices, fingerprints, steps):
+        return
+    paths = [folder.path / f"run_{i}" for i in range(config.runs)]
+    for i, path in enumerate(paths):
+        log.info("Run %d of %d, in %s.", i + 1, config.runs, path)
+        _run(configs[i], RunFolder(path), devices, profile if i == 0 else None)
+
+    def report() -> None:
+        summary = summarise([read_json(path / "metrics.json") for path in paths])
+        write_json(folder.path / "metrics.json", {"format_version": FORMAT_VERSION, **summary})
+        write_summary_report(folder.path, paths)
+
+    devices.on_leader(report)

@@ -1,0 +1,211 @@
+"""The run folder: who may write to it, and whether a command may continue what is in it. No JAX."""
+
+import importlib.metadata
+import json
+import logging
+import platform
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from msrs_jax import __version__
+from msrs_jax.config.loading import chosen_keys, config_from_json, config_to_json, flatten, stored_keys
+from msrs_jax.config.schema import Config
+from msrs_jax.errors import UserError
+from msrs_jax.formats import FORMAT_VERSION, check_version, checkpoint_paths
+from msrs_jax.io.atomic import PARTIAL, remove, write_json
+
+log = logging.getLogger(__name__)
+
+FINAL = "final"  # the folder of the model that has learnt from all labels
+_RESULTS = ("report.html", "metrics.json", "model", "map.tif", "map.png", "predictions.csv", "gradcam", FINAL)
+_OWNED = (*_RESULTS, "checkpoints", "history.jsonl", "split.tif", "split.csv", "run_0")
+_LENGTH_KEYS = ("train.epochs", "train.steps")
+_LIBRARIES = (
+    "jax",
+    "jaxlib",
+    "flax",
+    "optax",
+    "orbax-checkpoint",
+    "grain",
+    "numpy",
+    "scikit-image",
+    "rasterio",
+)
+
+
+def model_path(run: Path) -> Path:
+    run = run.expanduser()
+    if (run / "model").is_dir():
+        return run / "model"
+    if (run / "arrays").is_dir():
+        return run
+    if (run / "run_0").is_dir():
+        raise UserError(f"{run} holds repeated runs. Name one of them, such as {run / 'run_0'}.")
+    if run.name == FINAL and (run.parent / "run_0").is_dir():
+        raise UserError(
+            f"{run.parent} holds repeated runs. Name one, such as {run.parent / 'run_0' / FINAL}."
+        )
+    if run.name == FINAL and (run.parent / "report.html").is_file():
+        raise UserError(
+            f"{run.parent} ran without train.refit, so it has no {FINAL}. Name that folder itself."
+        )
+    if ((run.parent if run.name == FINAL else run) / "config.json").is_file():
+        raise UserError(f"{run} has not finished training. Repeat its train command to finish it.")
+    raise UserError(f"{run} is not a run folder. Give the --workdir of a finished train command.")
+
+
+def check_outputs(outputs: list[Path], run: Path, inputs: list[str]) -> None:
+    """Refuses outputs that would replace each other, an input, or a part of the run."""
+    files = [
+        part
+        for spec in inputs
+        for name in (spec, *spec.split(","))
+        for part in (name, name.rpartition(":")[0])
+    ]
+    taken = {Path(name).expanduser().resolve(): "an input" for name in files if name}
+    taken |= {(run.expanduser() / name).resolve(): "part of the run" for name in (*_OWNED, "config.json")}
+    taken |= {(run.expanduser() / FINAL / name).resolve(): "part of the run" for name in _OWNED}
+    for path in outputs:
+        clash = "a folder" if path.is_dir() else taken.get(path.resolve())
+        if clash:
+            raise UserError(f"The output {path} is {clash}. Choose another file name.")
+        taken[path.resolve()] = "another output too"
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A stored config.json or metrics.json."""
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        version = stored["format_version"]
+    except (ValueError, KeyError, TypeError):
+        raise UserError(
+            f"{path} is damaged, or was not written by msrs_jax. Choose another --workdir."
+        ) from None
+    check_version(version, path)
+    return stored
+
+
+def clear_debris(folder: Path) -> None:
+    """Removes what a killed run left half written."""
+    for debris in (*folder.glob(f".*{PARTIAL}*"), *folder.glob("*.orbax-checkpoint-tmp*")):
+        remove(debris)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock = filelock.FileLock(path / ".lock")
+
+    def lock(self) -> None:
+        """Claims the folder until `unlock`. The system drops the claim of a process that is killed."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise UserError(
+                f"Another run is using {self.path}. Wait for it to end, or choose another --workdir."
+            ) from None
+
+    def unlock(self) -> None:
+        self._lock.release()
+
+    @property
+    def finished(self) -> bool:
+        needed = ("metrics.json", "report.html", "run_0" if (self.path / "run_0").is_dir() else "model")
+        if not all((self.path / name).exists() for name in needed):
+            return False
+        return "refit" not in read_json(self.path / "metrics.json") or (self.path / FINAL / "model").exists()
+
+    def _stored(self) -> dict[str, Any] | None:
+        """The config.json of work that is worth keeping."""
+        if not (self.path / "config.json").exists():
+            if found := [name for name in _OWNED if (self.path / name).exists()]:
+                raise UserError(
+                    f"{self.path} holds {found[0]} but is not a run folder. Choose another --workdir."
+                )
+            return None
+        stored = read_json(self.path / "config.json")
+        runs = [self.path, self.path / FINAL, *self.path.glob("run_*")]
+        return stored if any(checkpoint_paths(run) or (run / "model").exists() for run in runs) else None
+
+    def kept_values(self, config: Config) -> dict[str, Any]:
+        """The stored values that a run of `config` must go on with, where they differ from its own.
+
+        A folder keeps the values that a shipped config had when the run began. Any other difference, but
+        for the run's length, is refused.
+        """
+        if (stored := self._stored()) is None:
+            return {}
+        if (network := stored["config"]["network"]) != config.model.network:
+            self._refuse([f"the network was {network} and is now {config.model.network}"])
+        before = config_from_json(stored["config"])
+        old, new, known = flatten(before), flatten(config), stored_keys(stored["config"])
+        origin = config.origin
+        unrecorded = {"shipped": origin.shipped, "chosen": [] if origin.shipped else known}
+        first, chosen = stored.get("origin", unrecorded), chosen_keys(config)
+        if not origin.shipped:  # a config file of the user's own says nothing of the keys added since
+            defaults = flatten(Config(model=type(config.model)()))
+            chosen = {key for key in new if new[key] != defaults[key]} | set(origin.given)
+
+        def is_ours(key: str) -> bool:
+            same_config = key not in known or first["shipped"] == origin.shipped
+            return same_config and key not in (*chosen, *first["chosen"]) and not key.startswith("data.")
+
+        differing = [key for key in new if old[key] != new[key]]
+        kept = [key for key in differing if is_ours(key)]
+        changed = [key for key in differing if key not in (*kept, *_LENGTH_KEYS)]
+        self._refuse([f"{key} was {old[key]} and is now {new[key]}" for key in changed])
+        return {key: old[key] for key in kept}
+
+    def check_inputs(self, fingerprints: dict[str, str], steps: int) -> bool:
+        """Refuses changed inputs or a shorter run, and says whether the run is asked to grow."""
+        if (stored := self._stored()) is None:
+            return False
+        old = stored["inputs"]
+        changed = [key for key in sorted(old | fingerprints) if old.get(key) != fingerprints.get(key)]
+        self._refuse([f"the contents of {key} have changed" for key in changed])
+        if steps < stored["steps"]:
+            self._refuse(
+                [f"train.steps or train.epochs asked for {stored['steps']} steps, and now for {steps}"]
+            )
+        return steps > stored["steps"]
+
+    def _refuse(self, differences: list[str]) -> None:
+        if differences:
+            raise UserError(
+                f"{self.path} holds another run: {'; '.join(differences)}."
+                " Undo that to continue it, or choose another --workdir."
+            )
+
+    def keep_results(self) -> None:
+        """Moves the results of a run that is about to grow into earlier/step_N/."""
+        results = [name for name in _RESULTS if (self.path / name).exists()]
+        if not results:
+            return
+        if not checkpoint_paths(self.path) and (self.path / "model").exists():
+            raise UserError(
+                f"{self.path} has no checkpoints left to continue from. Choose another --workdir."
+            )
+        target = self.path / "earlier" / f"step_{read_json(self.path / 'config.json')['steps']}"
+        target.mkdir(parents=True, exist_ok=True)
+        for name in results:
+            remove(target / name)
+            (self.path / name).rename(target / name)
+        log.info("The results so far are kept in %s.", target)
+
+    def begin(self, config: Config, fingerprints: dict[str, str], steps: int, devices: list[str]) -> None:
+        """Clears what a killed run left half written, and records what this one is."""
+        clear_debris(self.path)
+        versions = {"msrs_jax": __version__, "python": platform.python_version()}
+        record = {
+            "format_version": FORMAT_VERSION,
+            "config": config_to_json(config),
+            "origin": {"shipped": config.origin.shipped, "chosen": sorted(chosen_keys(config))},
+            "steps": steps,
+            "versions": versions | {name: importlib.metadata.version(name) for name in _LIBRARIES},
+            "devices": devices,
+            "inputs": fingerprints,
+        }
+        write_json(self.path / "config.json", record)

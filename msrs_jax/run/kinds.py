@@ -1,0 +1,32 @@
+"""The choice between scenes and chips, for training and for prediction."""
+
+from typing import Any
+
+from msrs_jax.config.schema import Config
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.run.problem import Problem, Request
+
+# Each kind is imported when it is needed, since its libraries take a second to load.
+
+
+def load_problem(config: Config) -> Problem:
+    """Reads and splits the data with `config.seed`, fits the preprocessing and prepares any records."""
+    if config.model.task == "chips":
+        from msrs_jax.run.labelled_chips import load_chips
+
+        return load_chips(config)
+    from msrs_jax.run.labelled_scene import load_scene
+
+    return load_scene(config)
+
+
+def apply_model(task: Any, network: Any, devices: Devices, request: Request) -> None:
+    """Classifies new data. Every host calls it, and the leader writes."""
+    if task.options.task == "chips":
+        from msrs_jax.run.chip_prediction import predict_chips
+
+        predict_chips(task, network, devices, request)
+    else:
+        from msrs_jax.run.mapping import predict_scene
+
+        predict_scene(task, network, devices, request)

@@ -1,0 +1,213 @@
+"""A run on labelled chips, which come in class folders or from tensorflow-datasets."""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msrs_jax.chips import tables
+from msrs_jax.chips.folders import LabelledChips, open_class_folders
+from msrs_jax.chips.images import ChipFormat
+from msrs_jax.chips.pictures import write_gradcam
+from msrs_jax.chips.samples import CACHE_BYTES, ChipSamples, fit_normaliser
+from msrs_jax.chips.split import class_table, split_chips
+from msrs_jax.chips.survey import Survey, survey
+from msrs_jax.config.msa_net import MsaNetOptions
+from msrs_jax.config.schema import Config
+from msrs_jax.data.samples import Lesson
+from msrs_jax.data.splits import TEST, TRAIN, VALIDATION
+from msrs_jax.environment import offline
+from msrs_jax.errors import UserError, some
+from msrs_jax.fast.accelerate import NumpyRngs
+from msrs_jax.io.labels.class_csv import read_classes
+from msrs_jax.io.scene import fingerprint
+from msrs_jax.models import pretrained
+from msrs_jax.models.resnet import ResNet
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.reporting.baselines import chip_checks
+from msrs_jax.reporting.evidence import AttentionExample, ChipEvidence, ChipExample, to_picture
+from msrs_jax.reporting.gradcam import gradcam
+from msrs_jax.reporting.interval import oa_interval
+from msrs_jax.reporting.metrics import score
+from msrs_jax.run.chip_prediction import classify, unlabelled
+from msrs_jax.run.problem import Problem, Tested
+from msrs_jax.tasks.base import ModelSpec
+from msrs_jax.tasks.chips import EIGHT_BIT, WIDE, ChipTask
+
+log = logging.getLogger(__name__)
+
+_EXAMPLES = 12  # of right and of wrong answers
+_GRADCAM_CLASSES = 64
+_ATTENTION_EXAMPLES = 4
+
+
+@dataclass(frozen=True)
+class _Data:
+    survey: Survey
+    labels: np.ndarray  # (n,)
+    roles: np.ndarray  # (n,)
+    duplicates: list[tuple[str, str]]
+    seed: int
+
+
+def load_chips(config: Config) -> Problem:
+    options = config.model
+    assert isinstance(options, MsaNetOptions)
+    _refuse_scene_keys(config)
+    listed = read_classes(Path(config.data.classes).expanduser()) if config.data.classes else None
+    weights, chips = _open_inputs(config, options)
+    classes, labels = class_table(chips.class_names, listed)
+    found = survey(chips.source)
+    chip_format = ChipFormat(3) if weights else found.usual_format()
+    found.require(chip_format, "chips for model.weights must" if weights else "the other chips")
+
+    usable = np.isin(np.arange(len(labels)), found.readable)
+    roles = split_chips(np.where(usable, labels, -1), chips.fixed_test, classes, config.split, config.seed)
+    duplicates = found.duplicates(
+        np.flatnonzero(np.isin(roles, (TRAIN, VALIDATION))), np.flatnonzero(roles == TEST)
+    )
+    if duplicates:
+        pairs = some([f"{tested} = {seen}" for tested, seen in duplicates])
+        log.warning("Test chips that are identical to training chips flatter the accuracy: %s.", pairs)
+
+    def samples(chosen: np.ndarray, cropped: bool, cache_bytes: int) -> ChipSamples:
+        at = np.flatnonzero(chosen)
+        return ChipSamples(
+            chips.source, at, labels[at], chip_format, options, cropped=cropped, cache_bytes=cache_bytes
+        )
+
+    train = samples(roles == TRAIN, config.train.augment, CACHE_BYTES * 7 // 8)
+    normaliser = pretrained.IMAGENET_NORMALISER if weights else fit_normaliser(train)
+    normalisers = {EIGHT_BIT if chip_format.eight_bit else WIDE: normaliser}
+    task = ChipTask(ModelSpec(options, classes, chip_format.bands, 1, normalisers, config.train.precision))
+
+    main = "data.image" if config.data.image else "data.name"
+    parts = {main: usable}
+    if config.data.test_labels:
+        parts = {main: usable & ~chips.fixed_test, "data.test_labels": usable & chips.fixed_test}
+    fingerprints = {key: found.fingerprint(np.flatnonzero(part), labels) for key, part in parts.items()}
+    for key, file in (("data.classes", config.data.classes), ("model.weights", weights)):
+        if file:
+            fingerprints[key] = fingerprint([Path(file).expanduser()])
+    return Problem(
+        task,
+        train,
+        samples(roles == VALIDATION, False, CACHE_BYTES // 8),
+        fingerprints,
+        write_split=lambda workdir: tables.write_split(
+            workdir / "split.csv", chips.source.names, labels, roles, classes
+        ),
+        test=partial(_test, task, _Data(found, labels, roles, duplicates, config.seed)),
+        all_labels=lambda: Lesson(samples(usable, config.train.augment, CACHE_BYTES * 7 // 8)),
+    )
+
+
+def _test(task: ChipTask, data: _Data, network: Any, devices: Devices, workdir: Path) -> Tested:
+    classes, tested = task.spec.classes, np.flatnonzero(data.roles == TEST)
+    samples, truth = unlabelled(task, data.survey, tested), data.labels[tested]
+    probabilities = classify(task, network, devices, samples)
+    if not devices.is_leader:
+        return Tested(task.spec)
+    all_names, predicted = data.survey.source.names, probabilities.argmax(1)
+    names = [all_names[i] for i in tested.tolist()]
+    tables.write_predictions(workdir / "predictions.csv", names, probabilities, classes, truth)
+
+    every = unlabelled(task, data.survey, np.arange(len(all_names)))
+    metrics = score(truth, predicted, classes)
+    metrics["oa_interval"] = oa_interval(truth == predicted, tested, data.seed)
+    metrics |= chip_checks(every.whole, data.labels, data.roles, classes, seed=data.seed)
+    metrics["duplicates"] = [{"test": copy, "train": seen} for copy, seen in data.duplicates]
+    metrics["unreadable"] = [{"file": all_names[i], "cause": why} for i, why in data.survey.failures.items()]
+
+    def example(i: int) -> ChipExample:
+        answer = int(predicted[i])
+        return ChipExample(
+            names[i], _picture(samples.whole(i)), int(truth[i]), answer, float(probabilities[i, answer])
+        )
+
+    order = np.random.default_rng(data.seed).permutation(len(tested))
+    right = predicted[order] == truth[order]
+    examples = [example(int(i)) for i in (*order[~right][:_EXAMPLES], *order[right][:_EXAMPLES])]
+    one_a_class = order[np.sort(np.unique(truth[order], return_index=True)[1])][:_GRADCAM_CLASSES]
+    images = samples.batch(one_a_class, None, False)
+    attention = _explain(task, network, images, [example(i) for i in one_a_class], workdir / "gradcam")
+    return Tested(task.spec, metrics, ChipEvidence(classes, examples, attention))
+
+
+def _explain(
+    task: ChipTask, network: Any, batch: Any, examples: list[ChipExample], folder: Path
+) -> list[AttentionExample]:
+    """Writes each example's Grad-CAM picture, and gives the first few with their attention maps."""
+    images = np.asarray(task.preprocess(batch)["image"])
+    heat, attention = gradcam(network, images, np.array([example.predicted for example in examples]))
+    names, shown = task.spec.classes.names, []
+    for i, example in enumerate(examples):
+        write_gradcam(folder, i, example.name, names[example.predicted], example.picture, heat[i])
+        caption = f"{example.name}: {names[example.truth]}, classified as {names[example.predicted]}"
+        maps = {"Grad-CAM": heat[i]} | {name: values[i] for name, values in attention.items()}
+        shown.append(AttentionExample(caption, example.picture, maps))
+    return shown[:_ATTENTION_EXAMPLES]
+
+
+def _picture(chip: np.ndarray) -> np.ndarray:
+    return chip if chip.dtype == np.uint8 and chip.shape[-1] == 3 else to_picture(chip)
+
+
+def _refuse_scene_keys(config: Config) -> None:
+    data, split = config.data, config.split
+    keys = {f"data.{key}": getattr(data, key) for key in ("pan", "labels", "label_field", "ignore")}
+    keys |= {"split.block_size": split.block_size, "split.max_iou": split.max_iou}
+    keys |= {
+        "data.background": data.background or None,
+        "features.transform": None if config.features.transform == "paper" else config.features.transform,
+        "features.smoothing": config.features.smoothing or None,
+        "train.swap_context": config.train.swap_context or None,
+        "refine.head": config.refine.head or None,
+        "refine.smoothing": config.refine.smoothing or None,
+        "split.kind": None if split.kind in ("random", "auto") else split.kind,
+    }
+    if given := [f"{key}={value}" for key, value in keys.items() if value is not None]:
+        raise UserError(
+            f"msa_net takes chips in class folders, and has no use for {', '.join(given)}. "
+            "Drop what is meant for scenes, or choose a network that maps them."
+        )
+
+
+def _open_inputs(config: Config, options: MsaNetOptions) -> tuple[Path | None, LabelledChips]:
+    """The checked weights file, if any, and the chips."""
+    weights, missing = None, []
+    try:
+        weights = pretrained.weights_file(options) if options.weights else None
+    except UserError as error:
+        if not offline():
+            raise
+        missing.append(str(error))  # offline, one message lists all that must be brought
+    if weights:
+        pretrained.load_backbone(ResNet(options.depth, options.width, 3, rngs=NumpyRngs(0)), weights)
+    try:
+        chips = _open_chips(config)
+    except UserError as error:
+        missing.append(str(error))
+    if missing:
+        raise UserError("\n".join(missing))
+    return weights, chips
+
+
+def _open_chips(config: Config) -> LabelledChips:
+    data = config.data
+    if data.image is not None:
+        return open_class_folders(data.image, data.test_labels)
+    if not str(data.name).startswith("tfds:"):
+        raise UserError(
+            f"data.name is {data.name!r}, but msa_net takes tfds:NAME, or class folders in data.image."
+        )
+    if data.test_labels is not None:
+        raise UserError(
+            "data.test_labels goes with class folders in data.image, not with data.name. Drop one."
+        )
+    from msrs_jax.chips.tfds_source import open_tfds
+
+    return open_tfds(str(data.name).removeprefix("tfds:"))

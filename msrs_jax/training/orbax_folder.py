@@ -1,0 +1,113 @@
+"""Named arrays and a JSON description in one Orbax folder: the form of checkpoints and of the model."""
+
+import contextlib
+import errno
+import hashlib
+import json
+import logging
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+from etils import epath
+
+from msrs_jax.formats import FORMAT_VERSION, RECIPE_VERSION, check_version
+from msrs_jax.io.atomic import remove
+from msrs_jax.parallel.mesh import Devices, to_host
+
+
+class DamagedError(Exception):
+    """The folder cannot be read, or is not what was written."""
+
+
+def named(tree: Any) -> dict[str, Any]:
+    """A tree's arrays by dotted path, in the tree's own order."""
+    paths = {
+        jax.tree_util.keystr(path, simple=True, separator="."): x
+        for path, x in jax.tree.leaves_with_path(tree)
+    }
+    # One link of the optimiser's chain has a state, and is stored without its place in the chain.
+    return {re.sub(r"^(state\.optimiser)\.\d+|\.value$", r"\1", path): x for path, x in paths.items()}
+
+
+def refill(template: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The inverse of `named`, for a tree shaped like `template`."""
+    wanted = named(template)
+    for name, leaf in wanted.items():
+        if name not in arrays or arrays[name].shape != leaf.shape:
+            raise DamagedError(f"it has no {name} of shape {leaf.shape}")
+    return jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in wanted])
+
+
+def _quieten() -> None:
+    """Orbax logs each failure at length, and we report it in one message."""
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
+
+
+def _checkpointer() -> Any:
+    _quieten()
+    return ocp.Checkpointer(ocp.CompositeCheckpointHandler())
+
+
+def _digest(arrays: dict[str, np.ndarray], info: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(info, sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(name.encode())
+        digest.update(np.ascontiguousarray(arrays[name]).data)
+    return digest.hexdigest()
+
+
+def items(tree: Any, info: dict[str, Any], devices: Devices) -> Any:
+    """What Orbax is to write."""
+    arrays, info = named(to_host(tree)), {"format_version": FORMAT_VERSION, **info}
+    return ocp.args.Composite(
+        arrays=ocp.args.PyTreeSave(devices.replicate(arrays) if jax.process_count() > 1 else arrays),
+        info=ocp.args.JsonSave(info | {"sha256": _digest(arrays, info)}),
+    )
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Clears what a failed save to `path` leaves, and raises a full disk and the like as OSError."""
+    _quieten()
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        for debris in path.parent.glob(f"{path.name}.orbax-checkpoint-tmp*"):
+            remove(debris)
+        # TensorStore reports the system's errors as text.
+        for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS):
+            if os.strerror(code) in str(error):
+                raise OSError(code, os.strerror(code), str(path)) from error
+        raise
+
+
+def save(path: Path, tree: Any, info: dict[str, Any], devices: Devices) -> None:
+    """Every host calls this, and they share the writing. The folder appears whole or not at all."""
+    with writing(path):
+        _checkpointer().save(path.absolute(), items(tree, info, devices), force=True)
+
+
+def load(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays, on the host whatever devices saved them, and the description."""
+    try:
+        info = json.loads((path / "info" / "metadata").read_text(encoding="utf-8"))
+        version = info["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise DamagedError("its description cannot be read") from error
+    check_version(version, path, RECIPE_VERSION)
+    try:
+        names = ocp.PyTreeCheckpointHandler().metadata(epath.Path(path.absolute()) / "arrays").tree
+        as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}
+        request = ocp.args.Composite(arrays=ocp.args.PyTreeRestore(restore_args=as_numpy))
+        arrays = dict(_checkpointer().restore(path.absolute(), request)["arrays"])
+    except Exception as error:  # Orbax and TensorStore raise many types, the bare Exception among them
+        raise DamagedError("its arrays cannot be read") from error
+    if info.pop("sha256", None) != _digest(arrays, info):
+        raise DamagedError("its checksum is wrong")
+    return arrays, info

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from msrs_jax.config import AgcNetOptions
+from msrs_jax.fast.agcnet import classify_centred
+from tests.networks import disturb, jitted, plain_of, task_of
+
+
+@pytest.mark.parametrize(
+    ("variant", "patch", "ratio", "rows", "cols"),
+    [("agcnet", 32, 4, 2, 3), ("cnn_pan", 20, 2, 1, 67)],  # the second ends on a part-filled chunk
+)
+def test_shared_work_equals_patch_by_patch(variant, patch, ratio, rows, cols):
+    rng = np.random.default_rng(0)
+    task = task_of(AgcNetOptions(patch=patch, variant=variant), classes=5, ratio=ratio)
+    ms = rng.normal(size=(rows + patch - 1, cols + patch - 1, 3)).astype(np.float32)
+    pan = rng.normal(size=(ratio * ms.shape[0], ratio * ms.shape[1], 1)).astype(np.float32)
+    patches = {
+        name: np.stack(
+            [x[r * i : r * (i + patch), r * j : r * (j + patch)] for i, j in np.ndindex(rows, cols)]
+        )
+        for name, x, r in (("ms", ms, 1), ("pan", pan, ratio))
+    }
+    plain = jitted(task.logits, plain_of(task), patches)
+    shared = jitted(lambda network, *x: classify_centred(network, *x, patch), disturb(task.build()), ms, pan)
+    scale = np.abs(plain).max()
+    assert np.ptp(plain, axis=0).max() > 1e-2 * scale
+    np.testing.assert_allclose(shared, plain.reshape(rows, cols, 5), rtol=0, atol=2e-5 * scale)

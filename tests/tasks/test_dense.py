@@ -1,0 +1,97 @@
+import jax
+import numpy as np
+import pytest
+
+from msrs_jax import ops
+from msrs_jax.config import FeedbackFcnOptions
+from msrs_jax.data.normalise import Normaliser
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.io.scene import Scene
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.run.tiles import classify_scene
+from msrs_jax.tasks.base import ModelSpec
+from msrs_jax.tasks.dense import DenseTask, _span
+from tests.networks import disturb, jitted, plain_of
+
+SMALL = {"width": 6, "modules": 1, "feedback": False}
+
+
+def make(**switches):
+    normalisers = {"image": Normaliser.of(np.zeros(3), np.ones(3))}
+    task = DenseTask(ModelSpec(FeedbackFcnOptions(**switches), ClassTable.of((1, 2, 3)), 3, 1, normalisers))
+    return task, disturb(task.build())
+
+
+def noise(*shape):
+    return np.random.default_rng(2).normal(size=(*shape, 3)).astype(np.float32)
+
+
+def mapped(task, network, values, tile_size, valid=None):
+    result = np.full((*values.shape[:2], 3), np.nan, np.float32)
+    scene, devices = Scene(ArrayRaster(values, valid)), Devices(jax.devices()[:1])
+    for window, probabilities, _ in classify_scene(task, network, devices, scene, tile_size=tile_size):
+        result[window.slices] = probabilities
+    return result
+
+
+def plain(task, images):
+    return jitted(lambda network, x: jax.nn.softmax(network(x)), plain_of(task), images)
+
+
+@pytest.mark.parametrize(
+    ("switches", "shape", "tile_size"),
+    [
+        ({"width": 6}, (301, 7), 101),
+        (SMALL, (46, 75), 23),
+        (SMALL, (3, 2), None),
+        (SMALL | {"dilation": 1}, (31, 40), 13),
+    ],
+    ids=["every module", "tiles on both axes", "smaller than a patch", "undilated"],
+)
+def test_tiles_equal_one_pass_over_the_image(switches, shape, tile_size):
+    task, network = make(**switches)
+    values, valid = noise(*shape), np.ones(shape, bool)
+    values[1, 1], valid[1, 1] = np.nan, False
+    expected = plain(task, np.nan_to_num(values)[None])[0]
+    assert np.ptp(expected, axis=(0, 1)).max() > 1e-3
+    np.testing.assert_allclose(mapped(task, network, values, tile_size, valid), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("feedback", "dilation"), [(True, 2), (False, 2), (True, 1)])
+def test_the_halo_is_exactly_the_receptive_field(feedback, dilation):
+    """A NaN shows its furthest effect, however faint that would be for a finite change."""
+    task, _ = make(width=1, feedback=feedback, dilation=dilation)
+    image = np.zeros((1, 70, 1, 3), np.float32)
+    image[0, 0] = np.nan
+    assert np.flatnonzero(np.isnan(plain(task, image)[0, :, 0, 0])).max() == task.halo
+
+
+def test_every_tile_is_read_with_its_halo_and_within_the_scene():
+    for scene, size, halo in np.random.default_rng(0).integers(1, (90, 40, 30), (300, 3)):
+        spans = {start: _span(start, size, scene, halo) for start in range(0, scene, size)}
+        assert len({length for _, length in spans.values()}) == 1
+        for start, (first, length) in spans.items():
+            assert 0 <= first <= max(start - halo, 0)
+            assert min(start + size + halo, scene) <= first + length <= scene
+
+
+@pytest.mark.parametrize("tile_size", [7, None])
+def test_patch_context_keeps_the_centres_of_windows_fixed_to_the_scene(tile_size):
+    task, network = make(**SMALL, context="patch", patch=9, margin=2)
+    values = noise(13, 19)
+    padded = np.pad(values, ((2, 4), (2, 3), (0, 0)), mode="reflect")
+    windows = np.stack([padded[5 * i : 5 * i + 9, 5 * j : 5 * j + 9] for i, j in np.ndindex(3, 4)])
+    centres = plain(task, windows)[:, 2:7, 2:7].reshape(3, 4, 5, 5, 3)
+    expected = centres.swapaxes(1, 2).reshape(15, 20, 3)[:13, :19]
+    np.testing.assert_allclose(mapped(task, network, values, tile_size), expected, atol=1e-5)
+
+
+def test_the_exported_form_is_dense_for_any_batch_size():
+    task, network = make(**SMALL, patch=9)
+    shape = jax.export.symbolic_shape("batch") + task.input_shapes()["image"]
+    with ops.xla_only():
+        function = jax.jit(lambda image: task.probabilities(network, {"image": image}))
+        exported = jax.export.export(function)(jax.ShapeDtypeStruct(shape, np.float32))
+    images = noise(12, 9, 9)
+    np.testing.assert_allclose(exported.call(images), plain(task, images), atol=1e-5)
