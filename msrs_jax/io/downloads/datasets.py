@@ -71,7 +71,8 @@ DATA_SETS = {
             (_PAVIA,),
             "7eb54ab81b404dd3ae572e6d0ec211595029e5a847bec2cfb8f9e72d07066b69",
         ),
-        "Water, Trees, Asphalt, Self-blocking bricks, Bitumen, Tiles, Shadows, Meadows, Bare soil",
+        # The usual list, which the SMS-AACF paper repeats, has six of these on the wrong ids.
+        "Water, Trees, Meadows, Self-blocking bricks, Bare soil, Asphalt, Bitumen, Tiles, Shadows",
     ),
     "salinas": DataSet(
         _file(

@@ -1,12 +1,15 @@
 import hashlib
 import json
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
 import scipy.io
 
+from msrs_jax.io.downloads import catalogue
 from msrs_jax.io.downloads.catalogue import RemoteFile, fetch
 from msrs_jax.io.scene import open_scene
 from tests.io.made import cube, labelled, npy, placed, refused, stripes, tif
@@ -20,7 +23,9 @@ def server(monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             httpd.asked.append(self.path)
-            self.send_response(403 if self.path == "/forbidden" else 200)
+            time.sleep(0.2 * (self.path == "/slow"))
+            busy = 503 if httpd.asked.count("/busy") < 3 else 200
+            self.send_response({"/forbidden": 403, "/busy": busy}.get(self.path, 200))
             self.send_header("Content-Length", str(len(BODY)))
             self.end_headers()
             self.wfile.write({"/cut": BODY[:999], "/wrong": BODY[::-1]}.get(self.path, BODY))
@@ -31,6 +36,7 @@ def server(monkeypatch):
             pass
 
     monkeypatch.setenv("MSRS_OFFLINE", "0")
+    monkeypatch.setattr(catalogue, "PAUSES", (0.01, 0.01))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), Handler) as httpd:
         httpd.asked, httpd.url = [], f"http://127.0.0.1:{httpd.server_port}"
@@ -44,7 +50,25 @@ def test_bad_mirrors_are_passed_over_and_the_file_is_fetched_once(server, data_d
     file = RemoteFile("set/a.mat", [server.url + path for path in paths], SUM)
     assert fetch(file) == fetch(file) == data_dir / "set/a.mat"
     assert file.path.read_bytes() == BODY and server.asked == paths
-    assert list(file.path.parent.iterdir()) == [file.path]
+    assert kept(file.path.parent) == [file.path]
+
+
+def kept(folder):
+    return [path for path in folder.iterdir() if path.suffix != ".lock"]
+
+
+def test_only_faults_that_may_pass_are_tried_again(server):
+    file = RemoteFile("a.mat", [server.url + path for path in ("/forbidden", "/wrong", "/cut", "/busy")], SUM)
+    assert fetch(file).read_bytes() == BODY
+    assert server.asked == ["/forbidden", "/wrong", *["/cut", "/busy"] * 3]
+
+
+def test_tasks_that_start_together_fetch_once_and_clear_a_killed_download(server, data_dir):
+    file = RemoteFile("a.mat", [server.url + "/slow"], SUM)
+    (data_dir / ".a.mat.0123abcd.partial").write_bytes(BODY[:9])
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(lambda _: fetch(file).read_bytes(), range(4))) == [BODY] * 4
+    assert server.asked == ["/slow"] and kept(data_dir) == [file.path]
 
 
 @pytest.mark.parametrize(
@@ -54,7 +78,7 @@ def test_bad_mirrors_are_passed_over_and_the_file_is_fetched_once(server, data_d
 def test_a_failed_download_leaves_nothing(path, checksum, cause, server, data_dir):
     with refused(f"{path}: .*{cause}.*by hand.*a.mat"):
         fetch(RemoteFile("a.mat", [server.url + path], checksum))
-    assert not list(data_dir.iterdir())
+    assert not kept(data_dir)
 
 
 def test_offline_asks_nothing_and_uses_a_file_put_by_hand(server, data_dir, monkeypatch, caplog):
@@ -111,6 +135,12 @@ def test_given_files_replace_catalogued_ones(data_dir, tmp_path):
         labelled(name="pavia_center")
     with refused("data.labels is not set"):
         labelled(image)
+
+
+def test_pavia_centre_has_its_roads_at_6_and_its_roofs_at_8(data_dir, tmp_path):
+    scipy.io.savemat(data_dir / "Pavia_gt.mat", {"pavia_gt": stripes((0, 3, 5, 6, 7, 8, 9))})
+    classes = labelled(npy(tmp_path / "a.npy", cube()), name="pavia_centre")[1].classes
+    assert classes.names == ("Meadows", "Bare soil", "Asphalt", "Bitumen", "Tiles", "Shadows")
 
 
 def test_indian_pines_needs_no_download():
