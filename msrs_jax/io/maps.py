@@ -15,6 +15,7 @@ from msrs_jax.errors import UserError
 from msrs_jax.io.atomic import atomic_path
 from msrs_jax.io.classes import ClassTable, to_rgb
 from msrs_jax.io.grid import Grid, Window
+from msrs_jax.io.legend import LEGEND, SIDECARS, legend_xml
 from msrs_jax.io.limits import check_label_pixels
 from msrs_jax.io.rasters.gdal import CLASS_TAG, COLOUR_TAG, GdalRaster
 from msrs_jax.io.rasters.geotiff import Scratch, Style, write_geotiff
@@ -43,6 +44,7 @@ class MapWriter:
         if len({name.resolve() for name in self._paths.values()}) < len(self._paths):
             raise UserError(f"The {' and '.join(self._paths)} cannot share a file. Give each its own name.")
         self._grid, self._classes = grid, classes
+        self._counts = np.zeros(len(classes), np.int64)
         self._scratch: dict[str, Scratch] = {}
         self._styles = {
             "map": _map_style(classes),
@@ -52,7 +54,7 @@ class MapWriter:
 
     def __enter__(self) -> Self:
         for kind, path in self._paths.items():
-            with _writing(path):
+            with writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 dtype = np.uint16 if kind == "map" else np.float32
                 self._scratch[kind] = Scratch(path.parent, self._grid, len(self._styles[kind].bands), dtype)
@@ -75,10 +77,11 @@ class MapWriter:
                 f"The network gave NaN near row {row}, column {col}, so {self._paths['map']} was not "
                 "written. Check the image there for a fill value that is not tagged as nodata."
             )
+        self._counts += np.bincount(best[valid, 0], minlength=len(self._counts))
         # Positions count from 1, so that whatever is never written reads as nodata.
         values = {"map": (best + 1) * valid[..., None], "probabilities": probs, "confidence": top}
         for kind, scratch in self._scratch.items():
-            with _writing(self._paths[kind]):
+            with writing(self._paths[kind]):
                 scratch.write(window, values[kind])
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
@@ -92,7 +95,8 @@ class MapWriter:
     def _finish(self) -> None:
         with contextlib.ExitStack() as finished:  # renames nothing until all are written, and the map last
             for kind, path in self._paths.items():
-                hidden = finished.enter_context(_replacing(path))
+                legend = legend_xml(self._classes, self._counts.tolist()) if kind == "map" else None
+                hidden = finished.enter_context(_replacing(path, legend))
                 write_geotiff(hidden, self._grid, self._styles[kind], partial(self._tile, kind))
 
     def _tile(self, kind: str, tile: Window) -> np.ndarray:
@@ -129,7 +133,8 @@ def write_png(map_path: str | Path, png_path: str | Path, classes: ClassTable) -
 
 def write_split(path: str | Path, grid: Grid, split: np.ndarray) -> None:
     """split: uint8 (rows, cols) of 0 unused, 1 train, 2 validation, 3 test."""
-    with _replacing(Path(path)) as hidden:
+    counts = [sum(int(np.sum(split[s.slices] == i)) for s in grid.strips()) for i in SPLIT_CLASSES.ids]
+    with _replacing(Path(path), legend_xml(SPLIT_CLASSES, counts)) as hidden:
         write_geotiff(
             hidden, grid, _map_style(SPLIT_CLASSES, "split"), lambda tile: split[tile.slices][..., None]
         )
@@ -152,10 +157,12 @@ def _map_style(classes: ClassTable, band: str = "class") -> Style:
     return Style(dtype, spare[0], [band], colours | {spare[0]: (0, 0, 0, 0)}, tags)
 
 
-def _positions(raster: GdalRaster, classes: ClassTable, step: int) -> np.ndarray:
+def class_strips(
+    raster: GdalRaster, classes: ClassTable, step: int = 1
+) -> Iterator[tuple[Window, np.ndarray]]:
+    """A map from top to bottom, as int16 positions in `classes` with -1 for nodata, at every `step`."""
     order = np.argsort(classes.ids).astype(np.int16)
     ids = np.array(classes.ids)[order]
-    positions = np.empty([-(-side // step) for side in raster.grid.shape], np.int16)
     for strip in raster.grid.strips(8):
         values, valid = (part[-strip.row % step :: step, ::step] for part in raster.read(strip))
         at = np.searchsorted(ids, values[..., 0]).clip(max=len(ids) - 1)
@@ -164,8 +171,14 @@ def _positions(raster: GdalRaster, classes: ClassTable, step: int) -> np.ndarray
                 f"{raster.name} holds the id {values[unknown][0, 0]}, which is not a class of this run. "
                 "Check that the map belongs to it."
             )
+        yield strip, np.where(valid, order[at], -1)
+
+
+def _positions(raster: GdalRaster, classes: ClassTable, step: int) -> np.ndarray:
+    positions = np.empty([-(-side // step) for side in raster.grid.shape], np.int16)
+    for strip, part in class_strips(raster, classes, step):
         top = -(-strip.row // step)
-        positions[top : top + len(at)] = np.where(valid, order[at], -1)
+        positions[top : top + len(part)] = part
     return positions
 
 
@@ -178,7 +191,7 @@ def _output(name: str | Path) -> Path:
 
 
 @contextlib.contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -189,8 +202,11 @@ def _writing(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    with _writing(path), atomic_path(path) as hidden:
-        yield hidden
-        for suffix in (".aux.xml", ".ovr"):  # a GIS would show an earlier map's overviews over this one
+def _replacing(path: Path, legend: bytes | None = None) -> Iterator[Path]:
+    """The old sidecars go before the file is renamed and the new one comes after, so none is ever wrong."""
+    with writing(path), contextlib.ExitStack() as finished:
+        if legend:
+            finished.enter_context(atomic_path(path.with_name(path.name + LEGEND))).write_bytes(legend)
+        yield finished.enter_context(atomic_path(path))
+        for suffix in SIDECARS:
             path.with_name(path.name + suffix).unlink(missing_ok=True)

@@ -130,6 +130,7 @@ def _summarise_checks(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "test_in_training_patch": mean,
         "test_patch_meets_training_patch": mean,
         "by_distance": _pool_distances,
+        "areas": lambda each: {name: _mean_area([run[name] for run in each]) for name in each[0]},
         "borders": lambda each: {side: _pool([run[side] for run in each]) for side in each[0]},
     }
     return {key: f([run[key] for run in runs]) for key, f in merge.items() if all(key in r for r in runs)}
@@ -141,6 +142,13 @@ def _sum_splits(splits: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
     classes = zip(*(split["classes"] for split in splits), strict=True)
     return {**summed(splits), "classes": [summed(rows) for rows in classes]}
+
+
+def _mean_area(rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    merged = rows[0] | {k: mean([row[k] for row in rows]) for k in ("pixels", "hectares") if k in rows[0]}
+    if "classes" in merged:
+        merged["classes"] = [_mean_area(each) for each in zip(*(row["classes"] for row in rows), strict=True)]
+    return merged
 
 
 def _mean_baseline(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -4,11 +4,14 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from PIL import Image
+from rio_cogeo.cogeo import cog_validate
 
 from msrs_jax.io import maps
 from msrs_jax.io.classes import ClassTable, to_rgb
@@ -47,7 +50,7 @@ def write(path, classes, step=(100, 100), **more):
 def test_a_map_holds_the_users_ids_names_and_colours(ids, dtype, nodata, tmp_path):
     classes, path = ClassTable.of(ids, NAMES), tmp_path / "é 地图: #1?.tif"
     write(path, classes)
-    assert list(tmp_path.iterdir()) == [path]
+    assert sorted(tmp_path.iterdir()) == [path, path.with_suffix(".tif.aux.xml")]
     with rasterio.open(path) as data:
         assert (data.dtypes[0], data.nodata, data.transform, data.crs) == (
             dtype,
@@ -93,6 +96,40 @@ def test_gdalinfo_sees_it_all(tmp_path):
     assert [level["size"] for level in band["overviews"]] == [[266, 150], [133, 75]]
     assert band["colorTable"]["entries"][22] == [255, 127, 14, 255]
     assert tuple(band["metadata"][""][f"CLASS_{i}"] for i in (11, 22, 41)) == NAMES
+
+
+def test_every_file_is_cloud_optimized_and_repeatable(tmp_path):
+    grid, classes = Grid(600, 531, **placed()), ClassTable.of((1, 2, 9))
+    # Three pixels of every four are of the last class, but not the one that `nearest` would pick.
+    positions = np.tile([[0, 2], [2, 2]], (300, 266))[:, :531]
+    for folder in (tmp_path / "a", tmp_path / "b"):
+        with MapWriter(folder / "m.tif", grid, classes, folder / "p.tif", folder / "c.tif") as writer:
+            writer.write(grid.window, np.eye(3, dtype="float32")[positions], positions >= 0)
+        write_split(folder / "s.tif", grid, positions.astype("uint8"))
+    assert len(files := list((tmp_path / "a").iterdir())) == 6
+    for path in files:
+        assert path.read_bytes() == (tmp_path / "b" / path.name).read_bytes()
+        assert path.suffix == ".xml" or cog_validate(path, strict=True) == (True, [], [])
+    with rasterio.open(tmp_path / "a/m.tif", overview_level=0) as overview:
+        assert (overview.read(1) == 9).all()
+    with rasterio.open(tmp_path / "a/m.tif") as data:
+        assert data.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG" and data.descriptions == ("class",)
+
+
+@pytest.mark.parametrize("ids", [(41, 11, 255), (70000, -1, 5)])
+def test_the_legend_replaces_whatever_a_gis_kept_of_an_earlier_map(ids, tmp_path):
+    for name in ("m.tif.aux.xml", "m.tif.ovr", "m.tif.vat.dbf", "p.tif.aux.xml"):
+        (tmp_path / name).write_text("stale")
+    write(tmp_path / "m.tif", ClassTable.of(ids, ("a\x07b", *NAMES[:2])), probabilities=tmp_path / "p.tif")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["m.tif", "m.tif.aux.xml", "p.tif"]
+    rasterio.shutil.copy(tmp_path / "m.tif", tmp_path / "seen.vrt", driver="VRT")  # as GDAL has read it
+    rows = [
+        tuple(cell.text for cell in row)[:3] for row in ElementTree.parse(tmp_path / "seen.vrt").iter("Row")
+    ]
+    wanted = sorted(zip(ids, np.bincount(PROBS.argmax(-1)[VALID]), ("a b", *NAMES[:2]), strict=True))
+    assert rows == [tuple(map(str, row)) for row in wanted]
+    categories = [node.text for node in ElementTree.parse(tmp_path / "seen.vrt").iter("Category")]
+    assert not categories if min(ids) < 0 else [categories[i] for i in ids] == ["a b", *NAMES[:2]]
 
 
 def test_a_large_png_is_thinned(tmp_path, monkeypatch):
@@ -146,6 +183,7 @@ def write_split():
 write_split()
 size = os.path.getsize("s.tif")
 os.remove("s.tif")
+os.remove("s.tif.aux.xml")
 for write, room in [(write_map, 10**6), *((write_split, n) for n in [*range(1, size, size // 12), size - 1])]:
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, -1))
     try:

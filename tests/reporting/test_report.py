@@ -185,3 +185,23 @@ def test_eight_bit_bands_of_a_satellite_are_stretched_one_by_one():
     hazy = ArrayRaster(np.stack([ramp + 200, ramp + 20, ramp, ramp], -1))
     picture = pictures._overview(hazy, 1)
     assert (picture[:, 0] == 0).all() and (picture[:, -1] == 255).all()
+
+
+@pytest.mark.parametrize("measured", [True, False])
+def test_mapped_areas_and_their_mean_over_runs(measured, tmp_path):
+    folders = [tmp_path / "run_0", tmp_path / "run_1"]
+    for times, folder in enumerate(folders, 1):
+        rows = [{"pixels": times * n} for n in (10000, 30000, 0)]
+        if measured:
+            rows = [row | {"hectares": row["pixels"] / 8} for row in rows]
+        area = {"classes": rows} | (
+            {"hectares": 5000 * times} if measured else {"reason": "map.tif has no CRS"}
+        )
+        metrics = score(np.arange(3), np.arange(3), CLASSES) | {"areas": {"map": area, "final": area}}
+        run_folder(folder, "feedback_fcn", metrics)
+        write_report(folder, ChipEvidence(CLASSES, [], []))
+    write_summary_report(tmp_path, folders)
+    wanted = ("3,750.00", "5,625.00") if measured else ("30,000", "45,000")
+    for page, figure in zip((Page(folders[0]), Page(tmp_path)), wanted, strict=True):
+        page.assert_inert()
+        assert f"{figure}75.0%" in page.text and ("because map.tif has no CRS" in page.text) != measured

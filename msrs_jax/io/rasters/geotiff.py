@@ -1,4 +1,4 @@
-"""Writing tiled, compressed GeoTIFFs in bounded memory, and making sure that they were written."""
+"""Writing Cloud Optimized GeoTIFFs in bounded memory, and making sure that they were written."""
 
 import errno
 import tempfile
@@ -9,16 +9,19 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 from rasterio.errors import RasterioError
 
+from msrs_jax.io.atomic import PARTIAL
 from msrs_jax.io.grid import Grid, Window
 from msrs_jax.io.rasters.gdal import gdal_settings
 
 TILE = 256
 FORMAT_VERSION = 1
 _WRITE_CACHE_BYTES = 16 << 20
+_DIFFERS = "the file does not read back as it was written"
 
 
 @dataclass(frozen=True)
@@ -88,12 +91,15 @@ class Scratch:
 
 def write_geotiff(path: Path, grid: Grid, style: Style, tile_of: Callable[[Window], np.ndarray]) -> None:
     """`tile_of` gives a window's (rows, cols, bands). Raises OSError if anything failed to reach the disk."""
-    name, continuous = str(path.absolute()), style.dtype == "float32"
+    # The format wants its overviews before its pixels, so the file is a copy of a draft.
+    draft, continuous = path.with_name(f"{path.name}.draft{PARTIAL}"), style.dtype == "float32"
+    name, final = str(draft.absolute()), str(path.absolute())
     levels = [2**n for n in range(1, 20) if max(grid.shape) > TILE * 2 ** (n - 1)]
     profile = {"height": grid.rows, "width": grid.cols, "transform": grid.transform, "crs": grid.crs}
-    profile |= {"count": len(style.bands), "dtype": style.dtype, "nodata": style.nodata, "interleave": "band"}
-    profile |= {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "bigtiff": "if_safer"}
-    profile |= {"compress": "deflate"} | ({"predictor": 3, "zlevel": 1} if continuous else {})
+    profile |= {"count": len(style.bands), "dtype": style.dtype, "nodata": style.nodata}
+    layout = {"tiled": True, "blockxsize": TILE, "blockysize": TILE, "bigtiff": "if_safer"}
+    layout |= {"interleave": "band", "compress": "deflate"}
+    layout |= {"predictor": 3, "zlevel": 1} if continuous else {}
     settings = {
         "GDAL_PAM_ENABLED": False,
         "GDAL_TIFF_OVR_BLOCKSIZE": TILE,
@@ -102,7 +108,7 @@ def write_geotiff(path: Path, grid: Grid, style: Style, tile_of: Callable[[Windo
     try:
         with gdal_settings(**settings):
             written = 0
-            with rasterio.open(name, "w", driver="GTiff", **profile) as out:
+            with rasterio.open(name, "w", driver="GTiff", **profile, **layout) as out:
                 out.update_tags(MSRS_FORMAT_VERSION=FORMAT_VERSION)
                 out.update_tags(1, **style.tags)
                 out.descriptions = tuple(style.bands)
@@ -114,14 +120,19 @@ def write_geotiff(path: Path, grid: Grid, style: Style, tile_of: Callable[[Windo
                     written = zlib.crc32(values.data, written)
             # GDAL writes its last blocks on closing, where a failure is logged and not raised.
             if _checksum(name) != written:
-                raise OSError(errno.EIO, "the file does not read back as it was written")
+                raise OSError(errno.EIO, _DIFFERS)
             if levels:  # only now, because GDAL crashes if it builds them on a file that it failed to write
                 with rasterio.open(name, "r+", driver="GTiff") as out:
-                    out.build_overviews(levels, Resampling.average if continuous else Resampling.nearest)
-            for level in range(len(levels)):
-                _checksum(name, overview_level=level)
+                    out.build_overviews(levels, Resampling.average if continuous else Resampling.mode)
+            overviews = [_checksum(name, overview_level=level) for level in range(len(levels))]
+            rasterio.shutil.copy(name, final, driver="GTiff", copy_src_overviews=True, **layout)
+            copied = [_checksum(final, overview_level=level) for level in range(len(levels))]
+            if (_checksum(final), copied) != (written, overviews):
+                raise OSError(errno.EIO, _DIFFERS)
     except (RasterioError, CPLE_BaseError) as error:
         raise OSError(errno.EIO, str(error.__cause__ or error)) from error
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _checksum(name: str, **options: int) -> int:
