@@ -1,5 +1,6 @@
 """The class table and the split of a set of chips."""
 
+import dataclasses
 import logging
 import re
 from collections.abc import Sequence
@@ -59,9 +60,20 @@ def _plain(name: str) -> str:
 
 
 def split_chips(
-    labels: np.ndarray, fixed_test: np.ndarray, classes: ClassTable, split: SplitConfig, seed: int
+    labels: np.ndarray,
+    fixed_test: np.ndarray,
+    classes: ClassTable,
+    split: SplitConfig,
+    seed: int,
+    fixed_validation: np.ndarray | None = None,
 ) -> np.ndarray:
     """The role of each chip, uint8 (n,). Those labelled -1 are unused."""
+    if fixed_validation is not None and (held := fixed_validation & (labels >= 0)).any():
+        log.info("The data's own %d validation chips are used, and split.val is not.", held.sum())
+        rest = np.where(fixed_validation, -1, labels)
+        roles = split_chips(rest, fixed_test, classes, dataclasses.replace(split, val=0), seed)
+        roles[held] = splits.VALIDATION
+        return roles
     if not fixed_test.any():
         return splits.split_items(labels, classes, split, seed=seed, val_from_train=True)
     # No share need be kept for testing, so only a count holds chips back.
@@ -76,8 +88,9 @@ def split_chips(
 
     counts = splits.role_counts(labels, roles, len(classes))
     totals = counts.sum(0)
-    log.info("The test set is fixed: %d chips train, %d validate and %d test.", *totals[1:])
-    for role, key, verb in ((splits.TRAIN, "data.image", "train"), (splits.TEST, "data.test_labels", "test")):
+    log.info("The test set is fixed: %d chips train and %d test.", *totals[[splits.TRAIN, splits.TEST]])
+    tested = "data.test_labels, or the test folder of data.image,"
+    for role, key, verb in ((splits.TRAIN, "data.image", "train"), (splits.TEST, tested, "test")):
         if not totals[role]:
             raise UserError(f"{key} holds no readable chip to {verb} on. Check the folder.")
         if lacking := [classes.names[k] for k in np.flatnonzero(counts[:, role] == 0)]:

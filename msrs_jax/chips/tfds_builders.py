@@ -14,7 +14,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from msrs_jax.chips.folders import by_class, images_among, images_under
+from msrs_jax.chips.folders import by_class, images_among, images_under, refuse_splits
 from msrs_jax.environment import data_dir
 from msrs_jax.errors import UserError
 from msrs_jax.io.downloads.catalogue import RemoteFile, fetch
@@ -27,7 +27,11 @@ _UNPACKED = "The unpacked folder will do as well, under the same name without .z
 ARCHIVES = {
     "uc_merced": RemoteFile(
         "UCMerced_LandUse.zip",
-        ["http://weegee.vision.ucmerced.edu/datasets/UCMerced_LandUse.zip"],
+        [
+            "https://hf.co/datasets/torchgeo/ucmerced/resolve/7c5ef3454d9b1cccfa7ccde0c01fc8f00a45909a/"
+            "UCMerced_LandUse.zip",
+            "http://weegee.vision.ucmerced.edu/datasets/UCMerced_LandUse.zip",
+        ],
         "06c539ef28703a58fb07bd2837991ac7c48b813b00bb12ac197efd813a18daeb",
         _UNPACKED,
     ),
@@ -68,7 +72,9 @@ def prepare(name: str) -> Path:
             log.info("Preparing %s from %s in %s", name, path, folder)
             # TFDS prints that it is downloading, which it is not.
             with _opened(path) as (images, read), contextlib.redirect_stdout(io.StringIO()):
-                _builder(name, by_class(images, str(path)), read).download_and_prepare()
+                chips = by_class(images, str(path))
+                refuse_splits({label for _, label in chips}, str(path))
+                _builder(name, chips, read).download_and_prepare()
     return folder
 
 

@@ -12,14 +12,16 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from msrs_jax.chips.folders import ChipSource, LabelledChips
+from msrs_jax.chips.split_folders import role_of
 from msrs_jax.chips.tfds_builders import ARCHIVES, import_tfds, prepare, records_dir
+from msrs_jax.data.splits import TEST, TRAIN, VALIDATION
 from msrs_jax.errors import UserError
 
 log = logging.getLogger(__name__)
 
 
-def open_tfds(name: str) -> LabelledChips:
-    """Opens NAME[/CONFIG][:VERSION]. A labelled "test" split is the test set; others are pooled."""
+def open_tfds(name: str, *, pooled: bool = False) -> LabelledChips:
+    """Opens NAME[/CONFIG][:VERSION], split as its splits are named. `pooled` keeps only "test" apart."""
     folder = _find(name) or (prepare(name) if name in ARCHIVES else None)
     if folder is None:
         raise UserError(
@@ -59,8 +61,14 @@ def open_tfds(name: str) -> LabelledChips:
 
     log.info("Reading tfds:%s from %s", name, folder)
     source = ChipSource(f"tfds:{name}", [entry[1] for entry in entries], read)
-    is_test = np.array([entry[0] for entry in entries])
-    return LabelledChips(source, [classes[entry[4]] for entry in entries], is_test & ~is_test.all())
+    is_test = np.array([entry[0] for entry in entries], bool)
+    plain = np.where(is_test & ~is_test.all(), TEST, TRAIN)
+    named = np.array([role_of(entry[2]) or TRAIN for entry in entries])
+    roles = plain if pooled or TRAIN not in named else named
+    class_names = [classes[entry[4]] for entry in entries]
+    return LabelledChips(
+        source, class_names, roles == TEST, roles == VALIDATION, bool(np.any(roles != plain))
+    )
 
 
 def _roots() -> list[Path]:

@@ -10,6 +10,7 @@ from msrs_jax.config.loading import flatten, with_stored
 from msrs_jax.config.schema import Config
 from msrs_jax.data.samples import Lesson
 from msrs_jax.formats import FORMAT_VERSION
+from msrs_jax.io.areas import mapped_areas
 from msrs_jax.io.atomic import write_json
 from msrs_jax.io.maps import read_map
 from msrs_jax.parallel.mesh import Devices
@@ -18,7 +19,7 @@ from msrs_jax.reporting.metrics import summarise
 from msrs_jax.reporting.report import write_report, write_summary_report
 from msrs_jax.run.folder import FINAL, RunFolder, clear_debris, read_json
 from msrs_jax.run.kinds import load_problem
-from msrs_jax.run.problem import Problem
+from msrs_jax.run.problem import OWN_SPLIT, Problem
 from msrs_jax.run.stored_model import save_model
 from msrs_jax.tasks.base import ModelSpec
 from msrs_jax.training.loop import Trained, fit, total_steps
@@ -65,6 +66,18 @@ def _continued(config: Config, folder: RunFolder, devices: Devices) -> Config:
     return with_stored(config, kept)
 
 
+def _as_begun(problem: Problem, folder: RunFolder, devices: Devices) -> Problem:
+    """A run that began without regard to its data's own split goes on so, or it would test on what it saw."""
+    if problem.pooled is None or not devices.on_leader(lambda: folder.began_without(OWN_SPLIT)):
+        return problem
+    log.warning(
+        "%s began without the data's own training, validation and test sets, and keeps the classes and split"
+        " that it had. To use those sets, choose another --workdir.",
+        folder.path,
+    )
+    return problem.pooled()
+
+
 def _begin(
     config: Config, folder: RunFolder, devices: Devices, fingerprints: dict[str, str], steps: int
 ) -> bool:
@@ -83,7 +96,7 @@ def _begin(
 
 
 def _run_once(config: Config, folder: RunFolder, devices: Devices, profile: Path | None) -> None:
-    problem = load_problem(config)
+    problem = _as_begun(load_problem(config), folder, devices)
     if not _begin(
         config, folder, devices, problem.fingerprints, total_steps(config.train, len(problem.train.labels))
     ):
@@ -99,6 +112,9 @@ def _run_once(config: Config, folder: RunFolder, devices: Devices, profile: Path
 
     def report() -> None:
         assert metrics is not None and evidence is not None
+        if isinstance(evidence, SceneEvidence):
+            maps = {"map": folder.path} | ({FINAL: folder.path / FINAL} if config.train.refit else {})
+            metrics["areas"] = {key: mapped_areas([at / "map.tif"], spec.classes) for key, at in maps.items()}
         write_json(folder.path / "metrics.json", {"format_version": FORMAT_VERSION, **metrics, **summaries})
         shown = evidence
         if config.train.refit and isinstance(shown, SceneEvidence):
@@ -126,7 +142,7 @@ def _refit(
 
 def _run_repeats(config: Config, folder: RunFolder, devices: Devices, profile: Path | None) -> None:
     configs = repeats(config)
-    first = load_problem(configs[0])
+    first = _as_begun(load_problem(configs[0]), folder, devices)
     fingerprints, steps = first.fingerprints, total_steps(config.train, len(first.train.labels))
     del first
     if not _begin(config, folder, devices, fingerprints, steps):

@@ -15,12 +15,14 @@ from msrs_jax.config.schema import Config
 from msrs_jax.errors import UserError
 from msrs_jax.formats import FORMAT_VERSION, check_version, checkpoint_paths
 from msrs_jax.io.atomic import PARTIAL, remove, write_json
+from msrs_jax.io.legend import SIDECARS
 
 log = logging.getLogger(__name__)
 
 FINAL = "final"  # the folder of the model that has learnt from all labels
-_RESULTS = ("report.html", "metrics.json", "model", "map.tif", "map.png", "predictions.csv", "gradcam", FINAL)
-_OWNED = (*_RESULTS, "checkpoints", "history.jsonl", "split.tif", "split.csv", "run_0")
+_MAP, _SPLIT = ([name + ending for ending in ("", *SIDECARS)] for name in ("map.tif", "split.tif"))
+_RESULTS = ("report.html", "metrics.json", "model", *_MAP, "map.png", "predictions.csv", "gradcam", FINAL)
+_OWNED = (*_RESULTS, "checkpoints", "history.jsonl", *_SPLIT, "split.csv", "run_0")
 _LENGTH_KEYS = ("train.epochs", "train.steps")
 _LIBRARIES = (
     "jax",
@@ -158,6 +160,13 @@ class RunFolder:
         changed = [key for key in differing if key not in (*kept, *_LENGTH_KEYS)]
         self._refuse([f"{key} was {old[key]} and is now {new[key]}" for key in changed])
         return {key: old[key] for key in kept}
+
+    def began_without(self, fingerprint: str) -> bool:
+        """Whether the run, or else the series that it is one of, has work done without that input."""
+        stored, series = self._stored(), self.path.parent
+        if not stored and self.path.name.startswith("run_") and (series / "config.json").is_file():
+            stored = RunFolder(series)._stored()
+        return stored is not None and fingerprint not in stored["inputs"]
 
     def check_inputs(self, fingerprints: dict[str, str], steps: int) -> bool:
         """Refuses changed inputs or a shorter run, and says whether the run is asked to grow."""

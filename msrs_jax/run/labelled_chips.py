@@ -1,5 +1,6 @@
 """A run on labelled chips, which come in class folders or from tensorflow-datasets."""
 
+import hashlib
 import logging
 from dataclasses import dataclass
 from functools import partial
@@ -33,7 +34,7 @@ from msrs_jax.reporting.gradcam import gradcam
 from msrs_jax.reporting.interval import oa_interval
 from msrs_jax.reporting.metrics import score
 from msrs_jax.run.chip_prediction import classify, unlabelled
-from msrs_jax.run.problem import Problem, Tested
+from msrs_jax.run.problem import OWN_SPLIT, Problem, Tested
 from msrs_jax.tasks.base import ModelSpec
 from msrs_jax.tasks.chips import EIGHT_BIT, WIDE, ChipTask
 
@@ -53,19 +54,20 @@ class _Data:
     seed: int
 
 
-def load_chips(config: Config) -> Problem:
+def load_chips(config: Config, pooled: bool = False) -> Problem:
     options = config.model
     assert isinstance(options, MsaNetOptions)
     _refuse_scene_keys(config)
     listed = read_classes(Path(config.data.classes).expanduser()) if config.data.classes else None
-    weights, chips = _open_inputs(config, options)
+    weights, chips = _open_inputs(config, options, pooled)
     classes, labels = class_table(chips.class_names, listed)
     found = survey(chips.source)
     chip_format = ChipFormat(3) if weights else found.usual_format()
     found.require(chip_format, "chips for model.weights must" if weights else "the other chips")
 
     usable = np.isin(np.arange(len(labels)), found.readable)
-    roles = split_chips(np.where(usable, labels, -1), chips.fixed_test, classes, config.split, config.seed)
+    known = np.where(usable, labels, -1)
+    roles = split_chips(known, chips.fixed_test, classes, config.split, config.seed, chips.fixed_validation)
     duplicates = found.duplicates(
         np.flatnonzero(np.isin(roles, (TRAIN, VALIDATION))), np.flatnonzero(roles == TEST)
     )
@@ -92,6 +94,9 @@ def load_chips(config: Config) -> Problem:
     for key, file in (("data.classes", config.data.classes), ("model.weights", weights)):
         if file:
             fingerprints[key] = fingerprint([Path(file).expanduser()])
+    if chips.own_split:
+        held = np.stack([chips.fixed_test, chips.fixed_validation])[:, usable]
+        fingerprints[OWN_SPLIT] = hashlib.sha256(held.tobytes()).hexdigest()
     return Problem(
         task,
         train,
@@ -102,6 +107,7 @@ def load_chips(config: Config) -> Problem:
         ),
         test=partial(_test, task, _Data(found, labels, roles, duplicates, config.seed)),
         all_labels=lambda: Lesson(samples(usable, config.train.augment, CACHE_BYTES * 7 // 8)),
+        pooled=partial(load_chips, config, pooled=True) if chips.own_split else None,
     )
 
 
@@ -176,7 +182,7 @@ def _refuse_scene_keys(config: Config) -> None:
         )
 
 
-def _open_inputs(config: Config, options: MsaNetOptions) -> tuple[Path | None, LabelledChips]:
+def _open_inputs(config: Config, options: MsaNetOptions, pooled: bool) -> tuple[Path | None, LabelledChips]:
     """The checked weights file, if any, and the chips."""
     weights, missing = None, []
     try:
@@ -188,7 +194,7 @@ def _open_inputs(config: Config, options: MsaNetOptions) -> tuple[Path | None, L
     if weights:
         pretrained.load_backbone(ResNet(options.depth, options.width, 3, rngs=NumpyRngs(0)), weights)
     try:
-        chips = _open_chips(config)
+        chips = _open_chips(config, pooled)
     except UserError as error:
         missing.append(str(error))
     if missing:
@@ -196,10 +202,10 @@ def _open_inputs(config: Config, options: MsaNetOptions) -> tuple[Path | None, L
     return weights, chips
 
 
-def _open_chips(config: Config) -> LabelledChips:
+def _open_chips(config: Config, pooled: bool) -> LabelledChips:
     data = config.data
     if data.image is not None:
-        return open_class_folders(data.image, data.test_labels)
+        return open_class_folders(data.image, data.test_labels, pooled=pooled)
     if not str(data.name).startswith("tfds:"):
         raise UserError(
             f"data.name is {data.name!r}, but msa_net takes tfds:NAME, or class folders in data.image."
@@ -210,4 +216,4 @@ def _open_chips(config: Config) -> LabelledChips:
         )
     from msrs_jax.chips.tfds_source import open_tfds
 
-    return open_tfds(str(data.name).removeprefix("tfds:"))
+    return open_tfds(str(data.name).removeprefix("tfds:"), pooled=pooled)

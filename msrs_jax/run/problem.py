@@ -10,6 +10,8 @@ from msrs_jax.parallel.mesh import Devices
 from msrs_jax.reporting.evidence import Evidence
 from msrs_jax.tasks.base import ModelSpec, Task
 
+OWN_SPLIT = "the data's own split"  # among the fingerprints, where there is one
+
 
 class Tested(NamedTuple):
     """The model as it is to be stored and, on the leader, how it did."""
@@ -35,6 +37,7 @@ class Problem:
     # conclude(spec, network, devices, folder) writes a refitted network's map, and gives the spec to store.
     conclude: Callable[[ModelSpec, Any, Devices, Path], ModelSpec] = lambda spec, *_: spec
     class_sizes: Sequence[int] | None = None  # as in Lesson, for `train`
+    pooled: Callable[[], "Problem"] | None = None  # the same data, read without regard to OWN_SPLIT
 
 
 @dataclass(frozen=True)

@@ -92,8 +92,6 @@ def test_a_fixed_test_set_with_a_duplicate_in_another_format(tmp_path, caplog):
     assert "test/town/b.bmp = train/town/a.png" in caplog.text
     assert "no chips to test on: field" in caplog.text
     assert len(load(train, data__test_labels=str(test), split__train=3, split__val=0).train.labels) == 6
-    with pytest.raises(UserError, match="splits and not classes"):
-        load(tmp_path)
 
 
 def test_the_original_uc_merced_tiffs(real_data, tmp_path, caplog):

@@ -11,6 +11,8 @@ from msrs_jax.chips.tfds_source import open_tfds
 from msrs_jax.errors import UserError
 from tests.chips.support import class_folders, load, noise, save
 
+SPLITS = ("train", "validation", "test")
+
 
 @pytest.fixture(autouse=True)
 def own_tfds(tmp_path, monkeypatch):
@@ -84,7 +86,7 @@ def prepare_as_a_user(folder, feature, images):
                 return tfds.core.DatasetInfo(builder=self, features=tfds.features.FeaturesDict(features))
 
             def _split_generators(self, dl_manager):
-                return {"train": self._generate_examples([0, 1]), "test": self._generate_examples([2])}
+                return {name: self._generate_examples([i]) for i, name in enumerate(SPLITS)}
 
             def _generate_examples(self, chosen):
                 return ((i, {"scene": images[i], "cover": i % 2}) for i in chosen)
@@ -122,3 +124,6 @@ def test_a_data_set_that_the_user_prepared(own_tfds, tmp_path, kind):
     assert sorted(found) == [0, 1, 2]
     assert list(chips.class_names) == [("wet", "dry")[i % 2] for i in found]
     assert list(chips.fixed_test) == [i == 2 for i in found]
+    assert list(chips.fixed_validation) == [i == 1 for i in found] and chips.own_split
+    pooled = open_tfds("mine", pooled=True)
+    assert list(pooled.fixed_test) == list(chips.fixed_test) and not pooled.fixed_validation.any()

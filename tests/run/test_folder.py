@@ -109,6 +109,7 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before_and_more_steps_continu
     status, said = command(run, {"train.steps": 15})
     assert status == 0 and "10 is damaged" in said and "Resuming at step 5 of 15" in said
     assert (run / "earlier/step_10/metrics.json").read_bytes() == metrics
+    assert (run / "earlier/step_10/map.tif.aux.xml").is_file()
     assert sorted(path.name for path in (run / "checkpoints").iterdir()) == ["10", "10.damaged", "15"]
     assert command(tmp_path / "straight", {"train.steps": 15})[0] == 0
     np.testing.assert_equal(tiny.last_checkpoint(run)[0], tiny.last_checkpoint(tmp_path / "straight")[0])

@@ -60,6 +60,8 @@ def test_both_maps_are_right_and_predict_repeats_each(keys, run, tmp_path):
         assert np.mean(read(model / "map.tif") == truth) > 0.97
         again = predict(model, keys["data.image"], tmp_path / "map.tif")
         assert np.array_equal(read(again), read(model / "map.tif"))
+        areas = metrics["areas"]["map" if model == folder else "final"]["classes"]
+        assert [row["pixels"] for row in areas] == [np.sum(read(again) == row["id"]) for row in areas]
     assert (metrics["split"]["kind"], metrics["refit"]["steps"]) == ("groups", 8)
     assert metrics["oa_interval"]["groups"] == 6 and metrics["network"]["oa"] <= metrics["oa"] == 1
     page = (folder / "report.html").read_text()
