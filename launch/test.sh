@@ -4,7 +4,7 @@
 set -euo pipefail
 # shellcheck source=launch/environment.sh
 source "$(dirname "$0")/environment.sh"
-ensure_environment "$root/.venv-test" "dev${MSRS_EXTRAS:+,$MSRS_EXTRAS}"
+ensure_environment "$root/.venv-test" "dev,onnx${MSRS_EXTRAS:+,$MSRS_EXTRAS}"
 cd "$root"
 # In the order of collection, the long tests of the commands start early and leave no worker idle at the end.
 PATH="$root/.venv-test/bin:$PATH" MSRS_OFFLINE=1 exec python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder "$@"

@@ -24,7 +24,7 @@ COMMANDS = {
     "evaluate": "score any class map against labels",
     "prepare": "write a run's training records ahead of time",
     "describe": "show what a raster or label file holds",
-    "export": "write a trained network as StableHLO",
+    "export": "write a trained network as StableHLO or ONNX",
 }
 
 _OVERRIDE = "--config."

@@ -1,33 +1,42 @@
-"""Writes a trained network as StableHLO for CPU, CUDA and TPU, with its preprocessing described beside it."""
+"""Writes a trained network as StableHLO or ONNX, with its preprocessing described beside it."""
 
 import argparse
+import importlib.util
 import logging
 from pathlib import Path
+from typing import Any
 
 from msrs_jax import cli
+from msrs_jax.errors import UserError
 
 log = logging.getLogger(__name__)
 
+FORMATS = ("stablehlo", "onnx")
 PLATFORMS = ("cpu", "cuda", "tpu")
 _FORMAT_VERSION = 1
 
 
-def export(run: str | Path, out: str | Path) -> Path:
+def export(run: str | Path, out: str | Path, *, format: str = "stablehlo") -> Path:
     """Writes the network to `out` and its description to `out` + ".json", and returns the description's path.
 
-    `jax.export.deserialize` loads the file without msrs_jax. It takes float32 batches of any size, in the
-    order of the description's "inputs", and gives class probabilities.
+    `format` is "stablehlo", which `jax.export.deserialize` loads without msrs_jax, or "onnx". The file takes
+    float32 batches of any size, in the order of the description's "inputs", and gives class probabilities.
     """
     from msrs_jax.run.folder import check_outputs, model_path
 
+    if format not in FORMATS:
+        raise UserError(f"The format is {format!r}, but must be {' or '.join(FORMATS)}.")
+    if format == "onnx" and not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
+        raise UserError(
+            "--format onnx needs the packages onnx and onnxruntime. Install the `onnx` extra:"
+            " pip install -e '.[onnx]', or MSRS_EXTRAS=onnx for launch/run.sh."
+        )
     model, out = model_path(Path(run)), Path(out).expanduser()
     description = out.with_name(f"{out.name}.json")
     check_outputs([out, description], Path(run), [])
+    if format != "onnx" and out.suffix.lower() == ".onnx":
+        log.warning("%s will hold StableHLO, whatever its name. For ONNX, add --format onnx.", out)
 
-    import jax
-    import numpy as np
-
-    from msrs_jax import ops
     from msrs_jax.io.atomic import atomic_path, write_json
     from msrs_jax.run.stored_model import describe_model, load_model
 
@@ -36,29 +45,40 @@ def export(run: str | Path, out: str | Path) -> Path:
         log.warning(
             "The export is the bare network, without the head and smoothing that `predict` adds to it."
         )
-    if task.spec.smoothing:
+    if format == "onnx":
+        from msrs_jax.exporting.onnx_file import serialise
+
+        data, facts = serialise(task, network, model.resolve().parent / "map.tif")
+    else:
+        data, facts = _stablehlo(task, network)
+    if task.spec.smoothing and "metadata" not in facts:  # the file for Deepness does its own
         log.warning("Its input must be smoothed first, as `preprocessing` in %s says.", description)
+    with atomic_path(out) as partial:
+        partial.write_bytes(data)
+        head = {"format_version": _FORMAT_VERSION, "format": format}
+        write_json(description, head | facts | describe_model(task.spec) | {"precision": "float32"})
+    return description
+
+
+def _stablehlo(task: Any, network: Any) -> tuple[bytes, dict[str, Any]]:
+    """The file, and what its description says of it."""
+    import jax
+    import numpy as np
+
+    from msrs_jax import ops
+
     shapes = task.input_shapes()
     (batch,) = jax.export.symbolic_shape("batch")
     arguments = [jax.ShapeDtypeStruct((batch, *shape), np.float32) for shape in shapes.values()]
     function = jax.jit(lambda *arrays: task.probabilities(network, dict(zip(shapes, arrays, strict=True))))
     with ops.xla_only():
         exported = jax.export.export(function, platforms=PLATFORMS)(*arguments)
-    with atomic_path(out) as partial:
-        partial.write_bytes(exported.serialize())
-        write_json(
-            description,
-            {
-                "format_version": _FORMAT_VERSION,
-                "platforms": PLATFORMS,
-                "inputs": [{"name": name, "shape": [None, *shape]} for name, shape in shapes.items()],
-                "output": {"name": "probabilities", "shape": [None, *exported.out_avals[0].shape[1:]]},
-                "preprocessing": task.describe_inputs(),
-                **describe_model(task.spec),
-                "precision": "float32",
-            },
-        )
-    return description
+    return bytes(exported.serialize()), {
+        "platforms": PLATFORMS,
+        "inputs": [{"name": name, "shape": [None, *shape]} for name, shape in shapes.items()],
+        "output": {"name": "probabilities", "shape": [None, *exported.out_avals[0].shape[1:]]},
+        "preprocessing": task.describe_inputs(),
+    }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -66,10 +86,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", required=True, type=Path, metavar="FILE", help="FILE.json is written beside it"
     )
+    parser.add_argument("--format", choices=FORMATS, default="stablehlo", help="default: stablehlo")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    print(f"Wrote {arguments.out} and {export(arguments.run, arguments.out)}")
+    print(f"Wrote {arguments.out} and {export(arguments.run, arguments.out, format=arguments.format)}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ os.environ["MSRS_OFFLINE"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 # The tests' programs are so small that optimising them would take longer than running them.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -51,11 +51,11 @@ def fit_guide(image: Raster, mnf: Normaliser) -> Normaliser:
 
 def diffuse(values: np.ndarray, guide: np.ndarray, valid: np.ndarray, steps: int) -> np.ndarray:
     """Smooths (rows, cols, channels). Two valid neighbours weigh exp(-squared distance in `guide`)."""
-    return np.asarray(_diffuse(values, guide, valid, steps)) if steps else values
+    return np.asarray(diffuse_on_device(values, guide, valid, steps)) if steps else values
 
 
 @jax.jit
-def _diffuse(values: jax.Array, guide: jax.Array, valid: jax.Array, steps: int) -> jax.Array:
+def diffuse_on_device(values: jax.Array, guide: jax.Array, valid: jax.Array, steps: int) -> jax.Array:
     def neighbours(x: jax.Array) -> list[jax.Array]:
         x = jnp.pad(x, ((1, 1), (1, 1), (0, 0)))
         return [x[:-2, 1:-1], x[2:, 1:-1], x[1:-1, :-2], x[1:-1, 2:]]

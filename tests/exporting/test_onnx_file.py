@@ -1,0 +1,143 @@
+"""Stored models with random weights, exported and run in ONNX Runtime."""
+
+import dataclasses
+import importlib.util
+import json
+
+import jax
+import numpy as np
+import onnx
+import pytest
+import rasterio
+from flax import nnx
+
+from msrs_jax import cli, ops
+from msrs_jax.config import load_config
+from msrs_jax.data.normalise import fit_mnf, fit_standardiser
+from msrs_jax.export import export
+from msrs_jax.exporting import deepness, operators
+from msrs_jax.exporting.onnx_file import session
+from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.models import resnet
+from msrs_jax.parallel.mesh import Devices
+from msrs_jax.predict import predict
+from msrs_jax.refining.smoothing import Smoothing, fit_guide
+from msrs_jax.run.stored_model import save_model
+from msrs_jax.tasks.base import ModelSpec, task_class
+from tests import tiny
+from tests.io.made import placed, refused, tif
+
+CLASSES = ClassTable.of((30, 10, 20), ('"wood"', "forêt 森", "water"))
+SCENE = (
+    np.random.default_rng(0).normal([900, 1200, 3000, 40], [80, 200, 500, 3], (70, 90, 4)).astype("float32")
+)
+IMAGE = ArrayRaster(SCENE)
+FCN = {"model.modules": 1, "model.dilation": 1}
+
+
+def stored(folder, name, keys, **more):
+    options = load_config(name, {"data.image": "unread"} | tiny.MODELS[name] | keys).model
+    plain = fit_standardiser(IMAGE)
+    spec = ModelSpec(options, CLASSES, 4, 2, {"image": plain, "ms": plain, "pan": plain})
+    task = task_class(options)(dataclasses.replace(spec, **more))
+    network, rng = task.build(), np.random.default_rng(0)
+    # Off their first values, at which many layers do nothing.
+    moved = jax.tree.map(
+        lambda x: np.asarray(x) + rng.normal(0, 0.02, x.shape).astype("float32"),
+        nnx.state(network, (nnx.Param, nnx.BatchStat)),
+    )
+    nnx.update(network, jax.device_put(moved))
+    save_model(folder, task.spec, network, Devices())
+    return task, network
+
+
+@pytest.mark.parametrize("name", [name for name in tiny.MODELS if name != "feedback_fcn"])
+def test_a_network_gives_our_probabilities_for_any_batch(name, tmp_path, monkeypatch):
+    monkeypatch.setitem(resnet.BLOCKS, 18, (1, 1, 1, 1))
+    keys = {"model.test_time_augmentation": True, "model.image_size": 33, "model.multiscale": False}
+    task, network = stored(tmp_path, name, keys if name == "msa_net" else {})
+    about = json.loads(export(tmp_path, tmp_path / "net.onnx", format="onnx").read_text())
+    onnx.checker.check_model(tmp_path / "net.onnx", full_check=True)
+    rng, runtime = np.random.default_rng(1), session((tmp_path / "net.onnx").read_bytes())
+    inputs = {row["name"]: rng.standard_normal((3, *row["shape"][1:]), np.float32) for row in about["inputs"]}
+    with ops.xla_only():
+        wanted = np.asarray(jax.jit(lambda x: task.probabilities(network, x))(inputs))
+    assert np.ptp(wanted, axis=0).max() > 1e-4 and about["output"]["shape"] == [None, 3]
+    for batch in (1, 3):
+        (found,) = runtime.run(None, {key: x[:batch] for key, x in inputs.items()})
+        np.testing.assert_allclose(found, wanted[:batch], atol=1e-5)
+
+
+def as_deepness(path, scene):
+    """The settings and the probabilities (classes, rows, cols), from the file alone, tile by tile."""
+    runtime = session(path.read_bytes())
+    settings = {key: json.loads(text) for key, text in runtime.get_modelmeta().custom_metadata_map.items()}
+    (only,) = runtime.get_inputs()
+    side, (rows, cols, bands) = only.shape[-1], scene.shape
+    assert (only.type, only.shape) == ("tensor(float)", ["batch", bands, side, side])
+    margin = side * settings["tiles_overlap"] // 100 // 2
+    fed = (np.float32(scene / 255) - settings["standardization_mean"]) / settings["standardization_std"]
+    result = np.full((3, rows, cols), np.nan)
+    for top in range(0, rows - side + 1, side - 2 * margin):
+        for left in range(0, cols - side + 1, side - 2 * margin):
+            tile = np.float32(fed[None, top : top + side, left : left + side].transpose(0, 3, 1, 2))
+            kept = runtime.run(None, {only.name: tile})[0][0, :, margin:-margin, margin:-margin]
+            result[:, top + margin : top + side - margin, left + margin : left + side - margin] = kept
+    return settings, result
+
+
+@pytest.mark.parametrize("recipe", [False, True])
+def test_deepness_would_get_the_probabilities_of_predict(recipe, tmp_path, monkeypatch):
+    monkeypatch.setattr(deepness, "_LEAST_SIDE", 64)
+    scene, more = np.tile(SCENE, (2, 2, 1)), {}
+    if recipe:
+        mnf = fit_mnf(IMAGE)
+        more = {"normalisers": {"image": mnf}, "smoothing": Smoothing(fit_guide(IMAGE, mnf), 2)}
+        more["dropped_bands"], scene = (2,), np.insert(scene, 1, np.nan, 2)
+        scene[40:43, 50:55, 0] = np.nan
+    stored(tmp_path / "run", "feedback_fcn", FCN, **more)
+    image = tif(tmp_path / "a.tif", scene, **placed(30))
+    predict(tmp_path / "run", image, tmp_path / "m.tif", probabilities=tmp_path / "p.tif")
+    (tmp_path / "m.tif").rename(tmp_path / "run/map.tif")
+    arguments = [str(tmp_path / "run"), "--format", "onnx", "--out", str(tmp_path / "net.onnx")]
+    assert cli.exit_status("export", arguments) == 0
+    settings, found = as_deepness(tmp_path / "net.onnx", scene)
+    assert settings["class_names"] == {"0": '"wood"', "1": "forêt 森", "2": "water"}
+    assert (settings["model_type"], settings["resolution"], settings["seg_thresh"]) == ("Segmentor", 3000, 0)
+    with rasterio.open(tmp_path / "p.tif") as ours:
+        wanted = np.where(np.isnan(found), np.nan, ours.read())
+    compared = np.isfinite(wanted)
+    assert compared.mean() > 0.3 and np.ptp(wanted[compared]) > 0.1
+    np.testing.assert_allclose(found[compared], wanted[compared], atol=2e-5)
+
+
+def test_the_resolution_is_in_centimetres_or_absent(tmp_path, caplog):
+    ids = np.ones((4, 4), "uint8")
+    for place, wanted, warning in (
+        (placed(10, 1e6, 2e5, "EPSG:2263"), {"resolution": 304.8006}, "only layers in metres"),
+        (placed(1e-4, 0, 60, "EPSG:4326"), {"resolution": 788.47}, "only layers in metres"),
+        ({}, {}, "has no CRS"),
+    ):
+        caplog.clear()
+        tif(tmp_path / "m.tif", ids, **place)
+        assert deepness._resolution(tmp_path / "m.tif") == pytest.approx(wanted, rel=1e-4)
+        assert warning in caplog.text
+    assert deepness._resolution(tmp_path / "none.tif") == {} and "cannot be read" in caplog.text
+
+
+def test_a_file_that_would_be_wrong_is_not_written(tmp_path, monkeypatch):
+    stored(tmp_path / "run", "feedback_fcn", FCN | {"model.context": "patch", "model.feedback": False})
+    arguments = tmp_path / "run", tmp_path / "net.onnx"
+    with refused("must be stablehlo or onnx"):
+        export(*arguments, format="tflite")
+    monkeypatch.setitem(operators.RULES, "logistic", operators.RULES["tanh"])
+    with refused("differ from ours"):
+        export(*arguments, format="onnx")
+    monkeypatch.delitem(operators.RULES, "logistic")
+    with refused("uses JAX's logistic"):
+        export(*arguments, format="onnx")
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    with refused("`onnx` extra"):
+        export(*arguments, format="onnx")
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
