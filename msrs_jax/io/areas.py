@@ -38,7 +38,10 @@ class PixelAreas:
                 raise NoArea("has a CRS without a unit")
             return
         knots = [np.linspace(0, max(side - 1, 1), min(max(side, 2), _KNOTS)) for side in grid.shape]
-        ground = _on_ellipsoid(crs, grid, *np.meshgrid(*knots, indexing="ij"))
+        try:
+            ground = _on_ellipsoid(crs, grid, *np.meshgrid(*knots, indexing="ij"))
+        except pyproj.exceptions.ProjError:
+            raise NoArea("has a projection that cannot be undone") from None
         known = np.isfinite(ground) & (ground > 0)
         if not known[:, : grid.cols][: grid.rows].all():
             raise NoArea("reaches beyond the ground that its CRS covers")

@@ -173,10 +173,11 @@ def _write(
                     dataset_options={"VERSION": "1.2"},  # older programs warn about later ones
                 )
             count += len(polygons)
-            stored = pyogrio.read_info(path)["features"]
+            stored = pyogrio.read_info(path)
         except (DataSourceError, DataLayerError) as error:
             raise OSError(errno.EIO, str(error)) from error
-        if stored != count:  # GDAL only logs a failure to commit
+        # GDAL writes the spatial index on closing, where a failure is logged and not raised.
+        if stored["features"] != count or not stored["capabilities"]["fast_spatial_filter"]:
             raise OSError(errno.EIO, "the file does not read back as it was written")
     return count
 

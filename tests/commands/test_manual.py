@@ -75,7 +75,7 @@ def test_the_guide_and_the_api_page(users_folder):
 
     shape = json.loads((users_folder / "net.stablehlo.json").read_text())["inputs"][0]["shape"]
     names = {"patches": np.zeros((2, *shape[1:]), np.float32)}
-    exec(*examples("commands.md", "python"), names)
+    exec(*examples("outputs.md", "python"), names)
     np.testing.assert_allclose(names["probabilities"].sum(-1), 1, atol=1e-5)
 
 

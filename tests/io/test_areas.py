@@ -31,6 +31,7 @@ def geodesic(transform, crs, top, bottom):
     ("place", "side"),
     [
         (placed(), 10),
+        (placed(crs="EPSG:32617+5703"), 10),
         (placed(10, 1e6, 2e5, "EPSG:2263"), 10 * 1200 / 3937),
         (placed(2, 0, 0, 'LOCAL_CS["site",UNIT["foot",0.3048]]'), 0.6096),
         ({"transform": placed()["transform"] @ Affine.rotation(30), "crs": placed()["crs"]}, 10),
