@@ -8,8 +8,6 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from msrs_jax import __version__
-
 OPSET, _IR_VERSION = 13, 7  # old ones, since a GIS brings its own ONNX Runtime
 BATCH = "batch"
 
@@ -70,7 +68,6 @@ class Graph:
             opset_imports=[helper.make_opsetid("", OPSET)],
             ir_version=_IR_VERSION,
             producer_name="msrs_jax",
-            producer_version=__version__,
         )
 
     def _name(self, value: Value) -> str:

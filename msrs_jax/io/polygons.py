@@ -124,8 +124,8 @@ def _corners(numbers: np.ndarray) -> int:
     for strip in Window(0, 0, *numbers.shape).strips(8):
         part = numbers[strip.row : strip.row + strip.rows + 1]
         across, down = part[:, 1:] != part[:, :-1], part[1:] != part[:-1]
-        count += 2 * np.count_nonzero((across[1:] | across[:-1]) & (down[:, 1:] | down[:, :-1]))
-    return int(count)
+        count += 2 * int(np.count_nonzero((across[1:] | across[:-1]) & (down[:, 1:] | down[:, :-1])))
+    return count
 
 
 def _patches(numbers: np.ndarray, least: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
