@@ -10,6 +10,10 @@ class UserError(Exception):
     """A problem that the user can mend. The message names the file or key, the cause and the remedy."""
 
 
+class NoOverlap(UserError):
+    """Labels and an image show different ground."""
+
+
 class Stopped(Exception):
     """Training saved a checkpoint and ended early, because of the signal numbered `signal`."""
 

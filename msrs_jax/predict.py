@@ -20,13 +20,17 @@ def predict(
 
     `probabilities` adds a file with a band for each class, and `confidence` one with the winning class's
     probability. For msa_net, `image` is a chip or a folder of chips, and the outputs are CSV files.
+    For the other networks, `image` may be a CSV list or a folder of scenes, and the outputs are then folders.
     """
+    from msrs_jax.io.scene_lists import holds_scenes
     from msrs_jax.run.folder import check_outputs, model_path
 
     model = model_path(Path(run))
     extras = [None if path is None else Path(path).expanduser() for path in (probabilities, confidence)]
     out = Path(out).expanduser()
-    check_outputs([out, *filter(None, extras)], Path(run), [str(path) for path in (image, pan) if path])
+    many = Path(image).suffix.lower() in (".csv", ".tsv") or holds_scenes(str(image))
+    inputs = [str(path) for path in (image, pan) if path]
+    check_outputs([out, *filter(None, extras)], Path(run), inputs, folders=many)
 
     from msrs_jax.parallel.mesh import Devices
     from msrs_jax.run.kinds import apply_model
@@ -43,11 +47,19 @@ def predict(
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", type=Path, metavar="RUN", help="the folder of a finished run")
     parser.add_argument(
-        "--image", required=True, metavar="PATH", help="a scene; for msa_net, a chip or a folder"
+        "--image",
+        "--scenes",
+        required=True,
+        metavar="PATH",
+        help="a scene, or a CSV or folder of them; for msa_net, a chip or a folder",
     )
     parser.add_argument("--pan", metavar="PATH", help="the panchromatic image, for agcnet and scca_net")
     parser.add_argument(
-        "--out", required=True, type=Path, metavar="FILE", help="a GeoTIFF; for msa_net, a CSV"
+        "--out",
+        required=True,
+        type=Path,
+        metavar="FILE",
+        help="a GeoTIFF, or a folder for many; for msa_net, a CSV",
     )
     parser.add_argument(
         "--probabilities", type=Path, metavar="FILE", help="also write every class's probability"

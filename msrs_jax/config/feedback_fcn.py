@@ -18,8 +18,13 @@ class FeedbackFcnOptions(NetworkOptions):
     feedback: bool = True
     mask: bool = True
     internal_classifiers: bool = True
+    dense_loss: bool = False  # over every training pixel of a patch, and not one
+    weights: str | None = None  # of a ResNet-18 whose frozen features join the first layer's
     context: Literal["image", "patch"] = "image"  # what a pixel sees when a scene is mapped
     margin: int = 4  # with context="patch", the pixels dropped from each side of a window
+
+    def left_to_the_labels(self) -> tuple[str, ...]:
+        return () if self.dilation else ("dilation", "patch")
 
     def check(self) -> None:
         require(3 <= self.patch <= 255, "model.patch", self.patch, "from 3 to 255")

@@ -15,7 +15,8 @@ class MsaNetOptions(NetworkOptions):
 
     depth: Literal[18, 34, 50, 101] = 18
     width: int = 64
-    weights: str | None = None  # "imagenet", or a safetensors file
+    weights: str | None = None  # hf:REPO[@REVISION], "imagenet", or a safetensors file
+    frozen_stages: Literal[0, 1, 2, 3, 4] = 0
     multiscale: bool = True
     channel_attention: bool = True
     position_attention: bool = True

@@ -26,6 +26,10 @@ class NetworkOptions:
         if "network" in vars(cls):
             NETWORKS.setdefault(cls.network, cls)
 
+    def left_to_the_labels(self) -> tuple[str, ...]:
+        """The keys that a run sets from its labels."""
+        return ()
+
     def check(self) -> None:
         """Raises UserError for values that cannot work."""
 
@@ -41,6 +45,7 @@ class DataConfig:
     ignore: str | None = None
     classes: str | None = None
     background: bool = False
+    scenes: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,6 +105,8 @@ class TrainConfig:
     precision: Literal["float32", "bfloat16"] = "float32"
     validate_every: int | None = None
     checkpoint_every: int = 200
+    class_weights: str | None = None
+    init: str | None = None
 
     def check(self) -> None:
         positive = ("epochs", "steps", "batch_size", "learning_rate", "clip_norm", "plateau_patience")
@@ -149,5 +156,15 @@ class Config:
             )
         if self.train.schedule == "plateau":
             require(self.split.val > 0, "split.val", self.split.val, "above 0 for train.schedule=plateau")
-        if self.data.name is None and self.data.image is None:
+        if getattr(self.model, "dense_loss", False):
+            swapped = self.train.swap_context
+            require(not swapped, "train.swap_context", swapped, "0 or none with model.dense_loss")
+        if self.model.task == "dense" and getattr(self.model, "weights", None):
+            rule = "paper, with features.smoothing=0: model.weights needs the bands themselves"
+            require(self.features == FeaturesConfig(), "features.transform", self.features.transform, rule)
+        if self.data.scenes is not None:
+            for key in ("image", "labels", "pan", "test_labels"):
+                value = getattr(self.data, key)
+                require(value is None, f"data.{key}", value, "none beside data.scenes, which lists the files")
+        elif self.data.name is None and self.data.image is None:
             raise UserError("No data is set. Give --config.data.image=PATH, or --config.data.name=NAME.")

@@ -1,6 +1,7 @@
 """Cutting normalised square patches from a scene, a batch at a time."""
 
 import threading
+from typing import Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,6 +11,11 @@ from msrs_jax.io.grid import Window
 from msrs_jax.io.rasters.raster import Raster, mirrored
 
 MEMORY_LIMIT = 1 << 30  # bytes of normalised scene to hold; a larger one is read patch by patch
+
+
+class Cutter(Protocol):
+    def cut(self, rows: np.ndarray, cols: np.ndarray, size: int) -> np.ndarray:
+        """float32 (n, size, size, channels), from top-left corners (n,)."""
 
 
 class PatchCutter:

@@ -31,7 +31,7 @@ def training_batches(
         positions = range(step * batch_size, (step + 1) * batch_size)[share]
         indices = epoch[[order[position] for position in positions]]
         draws = np.random.default_rng([seed, step]).random((batch_size, DRAWS))[share]
-        return samples.batch(indices, draws, augment) | {"label": samples.labels[indices].astype(np.int32)}
+        return {"label": samples.labels[indices].astype(np.int32)} | samples.batch(indices, draws, augment)
 
     return _read(grain.MapDataset.range(steps.start, steps.stop).map(cut))
 

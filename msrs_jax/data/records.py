@@ -1,13 +1,16 @@
 """Prepared samples, as sharded ArrayRecord files that are written once and found again by a key."""
 
 import contextlib
+import fcntl
 import hashlib
 import itertools
 import json
 import logging
 import math
 import os
+import re
 import shutil
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -27,7 +30,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 SHARD_BYTES = 1 << 28
 _MOST_SHARDS = 64  # each holds a file open while it is read
-_MANIFEST = "manifest.json"
+_MANIFEST, _SOURCE = "manifest.json", "source.txt"
 # Sensor noise leaves little to compress, and decoding would take cores from training.
 _WRITER_OPTIONS = "group_size:1,uncompressed,max_parallelism:1"
 _REMEDY = "Free some space, or set MSRS_DATA_DIR to a writable folder on a larger disk."
@@ -45,6 +48,11 @@ class Records:
         self._source = grain.sources.ArrayRecordDataSource([str(shard) for shard in shards])
         if len(self._source) != count:
             raise ValueError(f"{len(self._source)} records of {count} are there")
+        self._claim = (folder / _MANIFEST).open("rb")
+        weakref.finalize(self, self._claim.close)
+        with contextlib.suppress(OSError):  # the folder may be read-only, or on a disk without locks
+            fcntl.flock(self._claim, fcntl.LOCK_SH)  # keeps `delete` away
+            os.utime(folder / _MANIFEST)
 
     def read(self, positions: np.ndarray) -> np.ndarray:
         """The records (n,) at some positions. ArrayRecord checks each against its checksum."""
@@ -60,11 +68,16 @@ class Records:
 
 
 def prepared(
-    identity: dict[str, Any], layout: np.dtype, count: int, produce: Callable[[], Iterable[np.ndarray]]
+    identity: dict[str, Any],
+    layout: np.dtype,
+    count: int,
+    produce: Callable[[], Iterable[np.ndarray]],
+    source: str = "",
 ) -> Records:
     """The `count` records that `identity` describes. If they are not stored, `produce` gives them in pieces.
 
     `identity` is JSON, and must hold everything that the records' values depend on.
+    `source` names their files, for `msrs cache`.
     """
     described = json.dumps([FORMAT_VERSION, identity, layout.descr, count], sort_keys=True)
     folder = environment.data_dir() / "records" / hashlib.sha256(described.encode()).hexdigest()[:32]
@@ -75,11 +88,44 @@ def prepared(
                 records = _open(folder, layout, count)  # another process may have written them meanwhile
                 if records is None:
                     _write(folder, layout, count, produce())
+                    (folder / _SOURCE).write_text(source, encoding="utf-8", errors="replace")
                     records = Records(folder, layout, count)
         except (OSError, RuntimeError) as error:  # ArrayRecord reports a failed write as a RuntimeError
             raise UserError(f"Cannot write records in {folder.parent}: {error}. {_REMEDY}") from error
     log.info("%s records (%s) are in %s", f"{count:,}", _size(count * layout.itemsize), folder)
     return records
+
+
+def stored_folders() -> list[Path]:
+    root = environment.data_dir() / "records"
+    return sorted(
+        path for path in root.glob("*") if path.is_dir() and re.fullmatch("[0-9a-f]{32}", path.name)
+    )
+
+
+def facts(folder: Path) -> dict[str, Any]:
+    """A folder's size, record count, source and time of last use, as far as they can be read."""
+    found = {"bytes": sum(file.stat().st_size for file in folder.iterdir()), "used": folder.stat().st_mtime}
+    count, source = 0, ""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        found["used"] = (folder / _MANIFEST).stat().st_mtime
+        count = int(json.loads((folder / _MANIFEST).read_bytes())["records"])
+        source = (folder / _SOURCE).read_text(encoding="utf-8")
+    return {**found, "records": count, "source": source}
+
+
+def delete(folder: Path) -> bool:
+    """Removes a folder of records, unless a run is reading or writing it."""
+    try:
+        with (
+            _lock(folder.parent, folder.name).acquire(blocking=False),
+            (folder / _MANIFEST).open("ab") as claim,
+        ):
+            fcntl.flock(claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            remove(folder)
+    except (filelock.Timeout, BlockingIOError):
+        return False
+    return True
 
 
 def _open(folder: Path, layout: np.dtype, count: int) -> Records | None:

@@ -13,6 +13,7 @@ from msrs_jax.io.classes import ClassTable
 log = logging.getLogger(__name__)
 
 UNUSED, TRAIN, VALIDATION, TEST = 0, 1, 2, 3
+ROLE_NAMES = ("unused", "train", "validation", "test")
 _CHUNK = 1 << 21
 
 Quota = tuple[int, int]  # a class's training and validation counts

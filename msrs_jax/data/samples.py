@@ -29,6 +29,7 @@ class Lesson(NamedTuple):
 
     samples: Samples
     class_sizes: Sequence[int] | None = None
+    dense: bool = False  # a batch has a "label" of its own, for every pixel
 
 
 def flip_and_rotate(patches: np.ndarray, draw: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msrs_jax.data.patches import PatchCutter
+from msrs_jax.data.patches import Cutter
 from msrs_jax.data.samples import Batch, flip_and_rotate
 
 
@@ -15,7 +15,7 @@ class SparseSamples:
     It never sees the label map, so no other label in a patch can reach the loss.
     """
 
-    cutter: PatchCutter  # with a margin of size - 1
+    cutter: Cutter  # with a margin of size - 1
     size: int
     rows: np.ndarray
     cols: np.ndarray

@@ -15,6 +15,7 @@ import numpy as np
 from msrs_jax.errors import UserError
 from msrs_jax.io.areas import pixel_metres
 from msrs_jax.io.rasters.gdal import GdalRaster
+from msrs_jax.models.pretrained_stem import REACH
 from msrs_jax.refining.smoothing import diffuse_on_device
 from msrs_jax.tasks.dense import DenseTask
 
@@ -33,6 +34,7 @@ class Segmentor:
                 log.warning("With model.context=patch the file smooths each window alone, not the scene.")
         else:
             self._margin = task.halo + (spec.smoothing.steps if spec.smoothing else 0)
+            self._margin += REACH if options.weights else 0
             self.side = max(_LEAST_SIDE, 64 * math.ceil(4 * self._margin / 64))
         # The input keeps the dropped bands, so that the plugin's own choice, band n for channel n, is right.
         self.channels = spec.bands + len(spec.dropped_bands)

@@ -1,10 +1,13 @@
 """The feedback FCN on one interleaved grid at a time: at single pixels, and over whole images."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from msrs_jax.fast.lattice import Frame, around, centre, interleaved
+from msrs_jax.fast.lattice import Frame, around, centre, interleaved, of_parity
 from msrs_jax.models.feedback_fcn import DEPTH, MASK_DEPTH, MASK_KERNELS, FeedbackFcn, FeedbackModule
 
 _PARITIES = np.array([[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
@@ -54,7 +57,10 @@ def _module(module: FeedbackModule, x: jax.Array, frame: Frame) -> jax.Array:
 def _on_grid(network: FeedbackFcn, image: jax.Array, parity: jax.Array) -> tuple[jax.Array, Frame]:
     """The stem's output on the grid that later layers stay on. Undilated, that is the whole image."""
     if network.dilation == 1:
-        return Frame().relu_conv(network.stem, image), Frame()
+        return network.first_layer(image), Frame()
+    if network.pretrained is not None:
+        x = network.first_layer(image)
+        return of_parity(x, parity), Frame(inside=of_parity(jnp.ones_like(x[..., :1], bool), parity))
     return interleaved(network.stem, image, parity)
 
 
@@ -74,15 +80,14 @@ def pixel_logits(network: FeedbackFcn, image: jax.Array, position: jax.Array) ->
     return [frame.conv(classifier, x.astype(jnp.float32))[:, 0, 0] for classifier, x in pairs]
 
 
-def dense_logits(network: FeedbackFcn, images: jax.Array) -> jax.Array:
-    """`network(images)`: float32 (batch, rows, cols, classes).
+def _woven(network: FeedbackFcn, start: Callable[[jax.Array], tuple[jax.Array, Frame]]) -> jax.Array:
+    """Logits on all grids, from a function of a parity (1, 2) that gives the first layer on its grid.
 
     Taking the grids in turn needs a quarter of the memory, and undilated convolutions are the quicker ones.
     """
-    batch, rows, cols, _ = images.shape
 
     def grid(parity: jax.Array) -> jax.Array:
-        x, frame = _on_grid(network, images, parity[None])
+        x, frame = start(parity[None])
         for stage in network.stages:
             x = _module(stage, x, frame)
         return frame.conv(network.classifiers[-1], x).astype(jnp.float32)
@@ -91,5 +96,23 @@ def dense_logits(network: FeedbackFcn, images: jax.Array) -> jax.Array:
         return grid(jnp.zeros(2, jnp.int32))
     grids = jax.lax.map(grid, _PARITIES)
     _, _, down, across, classes = grids.shape
-    woven = jnp.transpose(grids.reshape(2, 2, batch, down, across, classes), (2, 3, 0, 4, 1, 5))
-    return woven.reshape(batch, 2 * down, 2 * across, classes)[:, :rows, :cols]
+    woven = jnp.transpose(grids.reshape(2, 2, -1, down, across, classes), (2, 3, 0, 4, 1, 5))
+    return woven.reshape(-1, 2 * down, 2 * across, classes)
+
+
+def on_each_grid(network: FeedbackFcn, x: jax.Array, inside: jax.Array) -> jax.Array:
+    """The logits from the first layer's output, which is zero outside `inside` (1, rows, cols, 1)."""
+
+    def start(parity: jax.Array) -> tuple[jax.Array, Frame]:
+        if network.dilation == 1:
+            return x, Frame(inside=inside)
+        return of_parity(x, parity), Frame(inside=of_parity(inside, parity))
+
+    return _woven(network, start)[:, : x.shape[1], : x.shape[2]]
+
+
+def dense_logits(network: FeedbackFcn, images: jax.Array) -> jax.Array:
+    """`network(images)`: float32 (batch, rows, cols, classes)."""
+    if network.pretrained is not None:
+        return on_each_grid(network, network.first_layer(images), jnp.ones((1, *images.shape[1:3], 1), bool))
+    return _woven(network, partial(_on_grid, network, images))[:, : images.shape[1], : images.shape[2]]

@@ -71,6 +71,14 @@ def around(x: jax.Array, position: jax.Array, radius: int) -> jax.Array:
     return jnp.einsum("bjs,bisc->bijc", cols, x, precision="highest")
 
 
+def of_parity(x: jax.Array, parity: jax.Array) -> jax.Array:
+    """Every second row and column of x, from each sample's `parity` (batch, 2). An odd side gains zeros."""
+    x = jnp.pad(x, ((0, 0), (0, x.shape[1] % 2), (0, x.shape[2] % 2), (0, 0)))
+    odd_row, odd_col = (parity[:, axis, None, None, None] for axis in (0, 1))
+    x = jnp.where(odd_row, x[:, 1::2], x[:, ::2])
+    return jnp.where(odd_col, x[:, :, 1::2], x[:, :, ::2])
+
+
 def interleaved(stem: Conv, image: jax.Array, parity: jax.Array) -> tuple[jax.Array, Frame]:
     """The undilated 3x3 `stem`, with its ReLU, at the rows and columns of each sample's parity (batch, 2).
 

@@ -38,13 +38,13 @@ class FastMaxPool(MaxPool):
 
 class FastBatchNorm(BatchNorm):
     def __call__(self, x: jax.Array) -> jax.Array:
-        if not self.use_running_average:
+        if self.uses_batch:
             return self._train(x, relu=False, pool=False)
         gain, shift = _affine(self)
         return (x * gain + shift).astype(x.dtype)
 
     def after(self, conv: Conv, x: jax.Array, *, relu: bool = True, pool: bool = False) -> jax.Array:
-        if self.use_running_average:
+        if not self.uses_batch:
             y = _apply(conv, x, *folded(conv, self), relu)
             return max_pool(y, 2) if pool else y
         kernel, bias = conv.weights()

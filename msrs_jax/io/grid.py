@@ -86,8 +86,8 @@ class Grid:
         return f"{self.rows} x {self.cols}"
 
 
-def tile_windows(grid: Grid, largest: int) -> Iterator[Window]:
-    """Windows of one size that cover the grid in row-major order, overhanging it as little as they can."""
-    rows, cols = (math.ceil(size / math.ceil(size / largest)) for size in (grid.rows, grid.cols))
+def tile_windows(grid: Grid, largest: int, like: Grid | None = None) -> Iterator[Window]:
+    """Windows of one size that cover the grid in row-major order, overhanging it (or `like`) the least."""
+    rows, cols = (math.ceil(size / math.ceil(size / largest)) for size in (like or grid).shape)
     for row, col in itertools.product(range(0, grid.rows, rows), range(0, grid.cols, cols)):
         yield Window(row, col, rows, cols)

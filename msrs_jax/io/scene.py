@@ -42,6 +42,7 @@ class Scene:
     pan: Raster | None = None  # one band, on exactly `ratio` times the image's grid
     ratio: int = 1
     dropped_bands: tuple[int, ...] = ()  # of the image's files, counted from 1, for holding only nodata
+    largest: Grid | None = None  # among scenes that are mapped together, and so in tiles of one shape
 
     @property
     def grid(self) -> Grid:

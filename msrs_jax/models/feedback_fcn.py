@@ -11,6 +11,7 @@ from flax import nnx
 
 from msrs_jax.models.layers import HE, Conv
 from msrs_jax.models.network import Maps, Network, one_of
+from msrs_jax.models.pretrained_stem import PretrainedStem
 
 DEPTH = 5  # of a trunk
 MASK_DEPTH = 3
@@ -80,6 +81,7 @@ class FeedbackFcn(Network):
         feedback: whether each trunk has its feedback pass.
         mask: whether each module has its control gate.
         internal_classifiers: whether every module has a classifier, or only the last. See `every_classifier`.
+        pretrained_stem: adds the features of a frozen ResNet-18 to the first layer's. The paper has none.
         rngs: draws the initial weights.
     """
 
@@ -96,6 +98,7 @@ class FeedbackFcn(Network):
         feedback: bool = True,
         mask: bool = True,
         internal_classifiers: bool = True,
+        pretrained_stem: bool = False,
         rngs: nnx.Rngs,
     ) -> None:
         one_of("modules", modules, (1, 2, 3))
@@ -110,11 +113,17 @@ class FeedbackFcn(Network):
             Conv(width, classes, (3, 3), dilation=dilation, gain=DAMPED, rngs=rngs)
             for _ in range(modules if internal_classifiers else 1)
         )
+        self.pretrained = PretrainedStem(bands, width, rngs=rngs) if pretrained_stem else None
+
+    def first_layer(self, image: jax.Array) -> jax.Array:
+        if self.pretrained is None:
+            return self.stem(image, relu=True)
+        return jax.nn.relu(self.stem(image) + self.pretrained(image))
 
     def every_classifier(self, image: jax.Array) -> tuple[list[jax.Array], Maps]:
         """Each classifier's logits, the last module's last. The paper's cost is the sum of their losses."""
         chex.assert_shape(image, (None, None, None, self.bands))
-        x, features, maps = self.stem(image, relu=True), [], {}
+        x, features, maps = self.first_layer(image), [], {}
         for number, stage in enumerate(self.stages, start=1):
             x, mask = stage(x)
             features.append(x)

@@ -120,11 +120,16 @@ class BatchNorm(nnx.Module):
         self.mean = nnx.BatchStat(filled(channels, 0))
         self.var = nnx.BatchStat(filled(channels, 1))
         self.use_running_average = False  # train() and eval() set it
+        self.frozen = False
         self.axis_name: str | None = None
+
+    @property
+    def uses_batch(self) -> bool:
+        return not (self.use_running_average or self.frozen)
 
     def __call__(self, x: jax.Array) -> jax.Array:
         mean, var = self.mean[...], self.var[...]
-        if not self.use_running_average:
+        if self.uses_batch:
             wide, axes = x.astype(jnp.promote_types(x.dtype, jnp.float32)), range(x.ndim - 1)
             mean = self.across_devices(wide.mean(axes))
             var = self.across_devices(jnp.square(wide - mean).mean(axes))
@@ -151,6 +156,21 @@ class BatchNorm(nnx.Module):
         """For `nnx.view`."""
         if use_running_average is not None:
             self.use_running_average = use_running_average
+
+
+class Frozen(nnx.Variable):
+    """A weight that is no `nnx.Param`, and so gets no gradient and no decay."""
+
+
+def freeze(module: nnx.Module) -> None:
+    """Keeps a module's weights and batch statistics as they are in training."""
+    for _, node in list(nnx.iter_graph(module)):
+        if isinstance(node, BatchNorm):
+            node.frozen = True
+        if isinstance(node, nnx.Module):
+            for name, value in list(vars(node).items()):
+                if isinstance(value, nnx.Param):
+                    setattr(node, name, Frozen(value[...]))
 
 
 class SqueezeExcite(nnx.Module):

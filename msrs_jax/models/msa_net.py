@@ -83,6 +83,8 @@ class MsaNet(Network):
         channel_attention: whether CA follows the last stage.
         position_attention: whether PA does.
         fusion: how CA and PA are joined: "concat" (Eq. 9), "add" (Eq. 10) or "nonlinear" (Eq. 11).
+        frozen_stages: how many of the ResNet's four stages keep their weights, along with its stem. No MS
+            module comes between them.
         dropout: the rate before the classifier.
         rngs: draws the initial weights and the dropout masks.
     """
@@ -104,14 +106,19 @@ class MsaNet(Network):
         channel_attention: bool = True,
         position_attention: bool = True,
         fusion: str = "concat",
+        frozen_stages: int = 0,
         dropout: float = 0.2,
         rngs: nnx.Rngs,
     ) -> None:
         one_of("fusion", fusion, ("concat", "add", "nonlinear"))
+        one_of("frozen_stages", frozen_stages, range(5))
         self.bands = bands
         self.backbone = ResNet(depth, width, bands, rngs=rngs)
         stages, channels = self.backbone.channels, self.backbone.channels[-1]
-        self.multiscale = nnx.List([Multiscale(width, rngs=rngs) for width in stages if multiscale])
+        if frozen_stages:
+            self.backbone.freeze(frozen_stages)
+        followed = stages[max(frozen_stages - 1, 0) :] if multiscale else ()
+        self.multiscale = nnx.List([Multiscale(width, rngs=rngs) for width in followed])
         self.channel = ChannelAttention(channels, rngs=rngs) if channel_attention else None
         self.position = PositionAttention(channels, rngs=rngs) if position_attention else None
         self.fusion = fusion if channel_attention and position_attention else "add"  # a sum of one is itself
@@ -131,7 +138,7 @@ class MsaNet(Network):
         x = self.backbone.stem(image)
         for stage in range(4):
             x = self.backbone.stage(stage, x)
-            x = self.multiscale[stage](x) if len(self.multiscale) else x
+            x = self.multiscale[stage - 4](x) if 4 - stage <= len(self.multiscale) else x
         return x
 
     def attend(self, x: jax.Array) -> list[tuple[jax.Array, Maps]]:

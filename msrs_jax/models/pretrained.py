@@ -1,5 +1,7 @@
 """ResNet weights from a safetensors file with torchvision's and timm's key names."""
 
+import functools
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +10,16 @@ import numpy as np
 from flax import nnx
 from safetensors import SafetensorError, safe_open
 
-from msrs_jax.config.msa_net import MsaNetOptions
 from msrs_jax.data.normalise import Normaliser
 from msrs_jax.errors import UserError, some
+from msrs_jax.io.downloads import hub
 from msrs_jax.io.downloads.catalogue import RemoteFile, fetch
 
 # torchvision's IMAGENET1K_V1 weights, as timm publishes them.
 IMAGENET_URL = "https://huggingface.co/timm/resnet{depth}.tv_in1k/resolve/main/model.safetensors"
-IMAGENET_NORMALISER = Normaliser.of(
-    255 * np.array([0.485, 0.456, 0.406]), 1 / (255 * np.array([0.229, 0.224, 0.225]))
-)
+IMAGENET_MEAN, IMAGENET_DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 
+_STEM = "conv1.weight"
 _TORCH_NAMES = {
     "kernel": "weight",
     "scale": "weight",
@@ -28,24 +29,54 @@ _TORCH_NAMES = {
 }
 
 
-def weights_file(options: MsaNetOptions) -> Path:
-    """The file that `model.weights` names, downloaded if need be."""
-    if options.weights == "imagenet":
-        name, url = (
-            f"weights/resnet{options.depth}.tv_in1k.safetensors",
-            IMAGENET_URL.format(depth=options.depth),
-        )
+@dataclass(frozen=True)
+class Weights:
+    path: Path
+    mean: tuple[float, ...] = IMAGENET_MEAN
+    deviation: tuple[float, ...] = IMAGENET_DEVIATION
+
+    @property
+    def normaliser(self) -> Normaliser:
+        """For 8-bit RGB."""
+        return Normaliser.of(255 * np.array(self.mean), 1 / (255 * np.array(self.deviation)))
+
+
+@functools.lru_cache(1)
+def _from_hub(name: str) -> Weights:
+    return Weights(*hub.fetch_model(name))  # once, so that all of a run sees the same revision
+
+
+def find_weights(name: str, depth: int) -> Weights:
+    """What `model.weights` names, downloaded if need be."""
+    if name.startswith(hub.PREFIX):
+        return _from_hub(name)
+    if name == "imagenet":
         advice = "Or give your own file with --config.model.weights=PATH, or train from scratch with =none."
-        return fetch(RemoteFile(name, [url], None, advice))
-    path = Path(str(options.weights)).expanduser()
-    if not path.is_file():
-        raise UserError(f"model.weights: {path} is not a file. Give a safetensors file, imagenet or none.")
-    return path
+        file = RemoteFile(
+            f"weights/resnet{depth}.tv_in1k.safetensors", [IMAGENET_URL.format(depth=depth)], None, advice
+        )
+        return Weights(fetch(file))
+    if not (path := Path(name).expanduser()).is_file():
+        raise UserError(
+            f"model.weights: {path} is not a file. Give hf:REPO, a safetensors file, imagenet or none."
+        )
+    return Weights(path)
+
+
+def adapted_stem(kernel: np.ndarray, bands: int) -> np.ndarray:
+    """An RGB kernel (outputs, 3, rows, cols) for other bands, with the same response to a grey image."""
+    colours = np.arange(bands) % 3
+    if bands < 3:
+        return np.repeat(kernel.sum(1, keepdims=True) / bands, bands, 1)
+    return kernel[:, colours] / np.bincount(colours)[colours, None, None].astype(np.float32)
 
 
 def load_backbone(backbone: Any, path: Path) -> None:
     """Fills a ResNet. The file must hold exactly its variables, apart from a classifier and step counters."""
-    stored = _read(path)
+    dropped = tuple(f"layer{stage + 1}." for stage in range(len(backbone.channels), 4))
+    stored = {key: value for key, value in _read(path).items() if not key.startswith(dropped)}
+    if _STEM in stored and stored[_STEM].ndim == 4 and stored[_STEM].shape[1] == 3:
+        stored[_STEM] = adapted_stem(stored[_STEM], backbone.conv1.kernel.shape[2])
     variables = {
         ".".join([*map(str, place[:-1]), _TORCH_NAMES[place[-1]]]): variable
         for place, variable in nnx.to_flat_state(nnx.state(backbone))
@@ -67,7 +98,7 @@ def load_backbone(backbone: Any, path: Path) -> None:
     if found := [f"{fault}: {some(keys)}" for fault, keys in faults.items() if keys]:
         raise UserError(
             f"model.weights: {path} does not fit the network ({'; '.join(found)}). "
-            "Set model.depth and model.width to the file's, or give another file."
+            "Give msa_net the file's model.depth and model.width; feedback_fcn takes only a ResNet-18."
         )
     for key, variable in variables.items():
         value = stored[key] if variable.ndim == 1 else stored[key].transpose(2, 3, 1, 0)

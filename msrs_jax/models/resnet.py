@@ -3,7 +3,7 @@
 import jax
 from flax import nnx
 
-from msrs_jax.models.layers import BatchNorm, Conv, MaxPool
+from msrs_jax.models.layers import BatchNorm, Conv, MaxPool, freeze
 from msrs_jax.models.network import one_of
 
 BLOCKS = {18: (2, 2, 2, 2), 34: (3, 4, 6, 3), 50: (3, 4, 6, 3), 101: (3, 4, 23, 3)}
@@ -30,11 +30,14 @@ class Block(nnx.Module):
     def residual(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def shortcut(self, x: jax.Array) -> jax.Array:
+        if self.downsample is None:
+            return x
+        conv, norm = self.downsample
+        return norm.after(conv, x, relu=False)
+
     def __call__(self, x: jax.Array) -> jax.Array:
-        shortcut = x
-        if self.downsample is not None:
-            conv, norm = self.downsample
-            shortcut = norm.after(conv, x, relu=False)
+        shortcut = self.shortcut(x)
         return jax.nn.relu(self.residual(x) + shortcut)
 
 
@@ -63,26 +66,35 @@ class Bottleneck(Block):
 
 
 class ResNet(nnx.Module):
-    """The stem and the four stages, without a classifier. `channels` lists each stage's outputs."""
+    """The stem and up to four stages, without a classifier. `channels` lists each stage's outputs."""
 
-    def __init__(self, depth: int, width: int, bands: int, *, rngs: nnx.Rngs) -> None:
+    def __init__(self, depth: int, width: int, bands: int, *, stages: int = 4, rngs: nnx.Rngs) -> None:
         one_of("depth", depth, BLOCKS)
         block = Bottleneck if depth >= 50 else BasicBlock
         self.conv1, self.bn1, self.pool = _conv(bands, width, 7, 2, rngs), BatchNorm(width), MaxPool(3, 2, 1)
-        self.channels = tuple(width * block.expansion << stage for stage in range(4))
-        inputs, stages = width, []
-        for stage, count in enumerate(BLOCKS[depth]):
+        self.channels = tuple(width * block.expansion << stage for stage in range(stages))
+        inputs, layers = width, [nnx.List() for _ in range(4)]
+        for stage, count in enumerate(BLOCKS[depth][:stages]):
             first = block(inputs, width << stage, 2 if stage else 1, rngs)
             inputs = self.channels[stage]
-            stages.append(
-                nnx.List([first, *(block(inputs, width << stage, 1, rngs) for _ in range(count - 1))])
+            layers[stage] = nnx.List(
+                [first, *(block(inputs, width << stage, 1, rngs) for _ in range(count - 1))]
             )
-        self.layer1, self.layer2, self.layer3, self.layer4 = stages
+        self.layer1, self.layer2, self.layer3, self.layer4 = layers
+
+    @property
+    def stages(self) -> tuple[nnx.List, ...]:
+        return self.layer1, self.layer2, self.layer3, self.layer4
+
+    def freeze(self, stages: int) -> None:
+        """Stops the stem and the first `stages` stages from learning."""
+        for part in (self.conv1, self.bn1, *self.stages[:stages]):
+            freeze(part)
 
     def stem(self, image: jax.Array) -> jax.Array:
         return self.pool(self.bn1.after(self.conv1, image))
 
     def stage(self, index: int, x: jax.Array) -> jax.Array:
-        for block in (self.layer1, self.layer2, self.layer3, self.layer4)[index]:
+        for block in self.stages[index]:
             x = block(x)
         return x

@@ -19,9 +19,9 @@ from msrs_jax.refining.views import GAMMAS, Views
 
 HEAD_SHARES = (0.5, 0.75)
 SMOOTHING_STEPS = (0, 4, 16, 48)
-_HEAD_PIXELS = 24_000  # the most that a head is fitted on
-_SCALING_PIXELS = 4000
-_MOST_TILES = 16  # of validation ground, so that the choice takes no longer in a huge scene
+HEAD_PIXELS = 24_000  # the most that a head is fitted on
+SCALING_PIXELS = 4000
+MOST_TILES = 16  # of validation ground, so that the choice takes no longer in a huge scene
 _FEWEST_GROUPS = 5  # of validation, for a standard error to mean anything
 _SOFTNESS = 0.1  # a lead in probability of this much counts as three quarters of a right answer
 
@@ -51,12 +51,24 @@ class Refiner:
         """The candidate that does best on `validation`, with heads fitted on `train`; see `clear_winner`."""
         if len(candidates) == 1 or not validation.any():
             return candidates[0]
-        index, halo = self.labels.index, max(settings.smoothing for settings in candidates)
         heads = {view: self._head(view, train) for view in {c.view for c in candidates} if view}
+        scores, seen = self.scores(candidates, heads, network, validation, MOST_TILES)
+        return candidates[best_of(scores, self.labels.index.ravel()[seen], self.sizes, groups.ravel()[seen])]
+
+    def scores(
+        self,
+        candidates: Sequence[Settings],
+        heads: dict[str, Head],
+        network: Scratch,
+        validation: np.ndarray,
+        most: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Scores (candidates, n), and their n flat places in up to `most` tiles of `validation`."""
+        index, halo = self.labels.index, max(settings.smoothing for settings in candidates)
         tiles = list(
             tiles_with(self.scene.grid, tile_side(self.views, network.bands), np.flatnonzero(validation))
         )
-        tiles = [tiles[i] for i in np.random.default_rng(self.seed).permutation(len(tiles))[:_MOST_TILES]]
+        tiles = [tiles[i] for i in np.random.default_rng(self.seed).permutation(len(tiles))[:most]]
         scores, places = [], []
         for window, here, _ in tiles:
             grown = window.grown(halo)
@@ -64,11 +76,7 @@ class Refiner:
             at, truth = (rows - grown.row, cols - grown.col), index[rows, cols]
             scores.append(self._score_tile(candidates, heads, network.read(grown), grown, at, truth))
             places.append(here)
-        seen = np.concatenate(places)
-        truth = index.ravel()[seen]
-        # Validation ground holds the classes in other shares than the labels do.
-        weights = np.array(self.sizes)[truth] / np.bincount(truth)[truth]
-        return candidates[clear_winner(np.concatenate(scores, 1), weights, groups.ravel()[seen])]
+        return np.concatenate(scores, 1), np.concatenate(places)
 
     def _score_tile(
         self,
@@ -96,23 +104,44 @@ class Refiner:
 
     def _head(self, view: str, learnt: np.ndarray) -> Head:
         rng, index, classes = np.random.default_rng(self.seed), self.labels.index, len(self.labels.classes)
-        places = at_most(index, learnt, _HEAD_PIXELS // classes, rng)
-        labels, others = index.ravel()[places], anywhere(self.scene.image, _SCALING_PIXELS, rng)
+        places = at_most(index, learnt, HEAD_PIXELS // classes, rng)
+        labels, others = index.ravel()[places], anywhere(self.scene.image, SCALING_PIXELS, rng)
         everywhere = np.concatenate([places, others.rows * self.scene.grid.cols + others.cols])
         read = partial(self.views.read, self.scene, view=view)
         features = gather(read, self.scene.grid, tile_side(self.views, classes), everywhere)
-        # A class weighs as the root of its size: common classes are more likely, but labels overstate it.
-        importance = np.sqrt(self.sizes)[labels] / np.bincount(labels)[labels]
-        return fit_head(
-            features[: len(places)],
-            labels,
-            importance,
-            scene_sample=features[len(places) :],
-            members=self.views.members(view),
-            gamma=GAMMAS[view],
-            classes=classes,
-            rng=rng,
+        return view_head(
+            self.views, view, features[: len(places)], labels, features[len(places) :], self.sizes, rng
         )
+
+
+def view_head(
+    views: Views,
+    view: str,
+    features: np.ndarray,
+    labels: np.ndarray,
+    anywhere: np.ndarray,
+    sizes: Sequence[int],
+    rng: np.random.Generator,
+) -> Head:
+    """A head fitted to `features` with `labels`, and scaled by the features of pixels from `anywhere`."""
+    # A class weighs as the root of its size: common classes are more likely, but labels overstate it.
+    importance = np.sqrt(sizes)[labels] / np.bincount(labels)[labels]
+    members, gamma = views.members(view), GAMMAS[view]
+    return fit_head(
+        features,
+        labels,
+        importance,
+        scene_sample=anywhere,
+        members=members,
+        gamma=gamma,
+        classes=len(sizes),
+        rng=rng,
+    )
+
+
+def best_of(scores: np.ndarray, truth: np.ndarray, sizes: Sequence[int], groups: np.ndarray) -> int:
+    # Validation ground holds the classes in other shares than the labels do.
+    return clear_winner(scores, np.array(sizes)[truth] / np.bincount(truth)[truth], groups)
 
 
 def candidates_for(config: RefineConfig, usual: Settings, views: Sequence[str]) -> list[Settings]:

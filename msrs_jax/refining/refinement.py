@@ -84,7 +84,7 @@ def refine_scene(
     the head classifies each pixel once, whatever the halo.
     """
     settings, views, grid = refinement.settings, refinement.views, scene.grid
-    windows = list(tile_windows(grid, side or tile_side(views, network.bands)))
+    windows = list(tile_windows(grid, side or tile_side(views, network.bands), scene.largest))
     passes = 1 + (refinement.head is not None)
     with Progress("refining", passes * grid.rows * grid.cols, "pixels") as progress:
         if refinement.head is not None and settings.view is not None:

@@ -38,6 +38,7 @@ class SceneEvidence:
     predicted: np.ndarray  # int16 (rows, cols) class positions, -1 for nodata
     attention: Sequence[AttentionExample] = ()
     final: np.ndarray | None = None  # as `predicted`, after a refit
+    name: str | None = None  # of the scene, where it is one of many
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,21 @@ _RESAMPLES = 2000
 
 
 def oa_interval(hits: np.ndarray, groups: np.ndarray, seed: int) -> dict[str, Any]:
-    """A Bayesian bootstrap of the `groups` (n,) of `hits` (n,).
+    """The interval for `hits` (n,) that come in `groups` (n,)."""
+    members = np.unique(groups, return_inverse=True)[1]
+    return group_interval(np.stack([np.bincount(members, hits), np.bincount(members)], 1), seed)
+
+
+def group_interval(tallies: np.ndarray, seed: int) -> dict[str, Any]:
+    """A Bayesian bootstrap of groups, from the right answers and the size of each, (groups, 2).
 
     Half a group that is all right and half a group that is all wrong are added, as in Jeffreys' interval.
     Without them, a few groups with no error would give an interval of no width.
     """
-    members = np.unique(groups, return_inverse=True)[1]
-    tallies = np.stack([np.bincount(members, hits), np.bincount(members)], 1)
     kinds, counts = np.unique(tallies, axis=0, return_counts=True)  # equal groups share one draw
     typical = tallies[:, 1].mean()
     kinds, counts = np.vstack([kinds, [typical, typical], [0, typical]]), np.append(counts, [0.5, 0.5])
     right, size = (np.random.default_rng(seed).standard_gamma(counts, (_RESAMPLES, len(counts))) @ kinds).T
     low, high = np.quantile(right / size, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
-    oa = float(np.mean(hits))
+    oa = float(tallies[:, 0].sum() / tallies[:, 1].sum())
     return {"low": min(float(low), oa), "high": max(float(high), oa), "level": LEVEL, "groups": len(tallies)}

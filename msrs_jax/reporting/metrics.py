@@ -30,7 +30,7 @@ def deviation(values: Sequence[float | None]) -> float | None:
     return float(np.std(known, ddof=1)) if len(known) > 1 else None
 
 
-def _tally(truth: np.ndarray, predicted: np.ndarray, count: int) -> np.ndarray:
+def count_pairs(truth: np.ndarray, predicted: np.ndarray, count: int) -> np.ndarray:
     """(classes, 1 + classes): a row for each true class; column 0 counts what was left unmapped."""
     if truth.shape != predicted.shape:
         raise ValueError(f"{truth.size} labels against {predicted.size} predictions")
@@ -46,7 +46,11 @@ def _tally(truth: np.ndarray, predicted: np.ndarray, count: int) -> np.ndarray:
 
 def score(truth: np.ndarray, predicted: np.ndarray, classes: ClassTable) -> dict[str, Any]:
     """Scores (n,) class positions. A predicted -1 (unmapped) is wrong; an undefined figure is None."""
-    tally = _tally(np.ravel(truth), np.ravel(predicted), len(classes))
+    return score_tally(count_pairs(np.ravel(truth), np.ravel(predicted), len(classes)), classes)
+
+
+def score_tally(tally: np.ndarray, classes: ClassTable) -> dict[str, Any]:
+    """The same from a `count_pairs`, or from the sum of several."""
     confusion = tally[:, 1:]
     # Python integers, because kappa's products pass 2**63 on scenes of a few gigapixels.
     support, mapped, right = tally.sum(1).tolist(), confusion.sum(0).tolist(), np.diag(confusion).tolist()

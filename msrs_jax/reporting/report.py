@@ -22,6 +22,7 @@ _TITLES = {
     "agcnet": "AGCNet",
     "feedback_fcn": "Feedback FCN",
     "msa_net": "MSA-Network",
+    "hybrid_sn": "HybridSN",
 }
 
 
@@ -104,6 +105,8 @@ def _history(workdir: Path) -> list[dict[str, Any]]:
 
 def _source(data: dict[str, Any]) -> str:
     """The data's name for the heading."""
+    if data.get("scenes"):
+        return Path(data["scenes"]).name
     if data.get("image"):
         first, *others = str(data["image"]).split(",")
         return Path(first).name + (f" and {len(others)} more" if others else "")
@@ -140,6 +143,7 @@ def _shown(evidence: Evidence) -> dict[str, Any]:
     return {
         "scene": {
             "final": None,
+            "name": evidence.name,
             **pictures.scene_pictures(evidence),
             "shape": shape,
             "bands": bands,

@@ -51,9 +51,9 @@ def caveats(metrics: dict[str, Any]) -> list[str]:
         notes.append(
             f"Test {unit(metrics)} with no class in the map, counted as wrong: {metrics['unmapped']:,}."
         )
-    if twins := [pair["test"] for pair in metrics.get("duplicates", ())]:
+    if copies := [pair["test"] for pair in metrics.get("duplicates", ())]:
         notes.append(
-            f"Test images identical to a training image, which flatter the scores: {_listed(twins)}."
+            f"Test images identical to a training image, which flatter the scores: {_listed(copies)}."
         )
     if unread := [entry["file"] for entry in metrics.get("unreadable", ())]:
         notes.append(f"Unreadable, and so left out: {_listed(unread)}.")
@@ -69,6 +69,11 @@ def split_sentence(metrics: dict[str, Any], kind: str) -> str:
             "same collection; expect less from another place, season or sensor."
         )
     kind = split.get("kind", kind)
+    if kind == "scenes":
+        return (
+            "These figures come from whole scenes that the network never saw. They hold for scenes like"
+            " those; expect less from another place, season or sensor."
+        )
     source = "the fixed test set in data.test_labels" if split.get("fixed_test") else _SOURCES[kind]
     start = f"These figures come from {source}"
     inside = metrics.get("test_in_training_patch")
@@ -96,6 +101,7 @@ def interval_sentence(metrics: dict[str, Any]) -> str | None:
     if not (interval := metrics.get("oa_interval")):
         return None
     groups = "images" if unit(metrics) == "images" else "polygons or regions"
+    groups = "scenes" if metrics.get("split", {}).get("kind") == "scenes" else groups
     return (
         f"OA's {interval['level']:.0%} interval is {percent(interval['low'], digits=1)} to"
         f" {percent(interval['high'], digits=1)}, from resampling the test {groups}"
@@ -131,7 +137,7 @@ def refinement_sentence(metrics: dict[str, Any]) -> str | None:
 def refit_sentence(metrics: dict[str, Any]) -> str | None:
     if "refit" not in metrics:
         return None
-    if unit(metrics) == "images":
+    if unit(metrics) == "images" or "scenes" in metrics:
         return "The model in final/ went on to learn from all labels, so nothing is left to score it."
     return (
         "map.tif is the map that was scored. final/map.tif and its model went on to learn from all labels:"

@@ -29,6 +29,8 @@ def predict_chips(task: ChipTask, network: Any, devices: Devices, request: Reque
             "msa_net writes each chip's confidence into --out, as probability. Drop --confidence."
         )
     for flag, path in (("--out", request.out), ("--probabilities", request.probabilities)):
+        if path is not None and path.is_dir():
+            raise UserError(f"The output {path} is a folder. Choose another file name.")
         if path is not None and path.suffix.lower() in SUFFIXES:
             raise UserError(f"{flag} is {path}, but msa_net writes a table and no map. Name a .csv file.")
     source = open_images(request.image)

@@ -102,7 +102,7 @@ def _run_once(config: Config, folder: RunFolder, devices: Devices, profile: Path
     ):
         return
     devices.on_leader(lambda: problem.write_split(folder.path))
-    lesson = Lesson(problem.train, problem.class_sizes)
+    lesson = Lesson(problem.train, problem.class_sizes, problem.dense)
     trained = fit(problem.task, lesson, problem.validation, config, devices, folder.path, profile)
     spec, metrics, evidence = problem.test(trained.network, devices, folder.path)
     save_model(folder.path, spec, trained.network, devices)
@@ -114,10 +114,13 @@ def _run_once(config: Config, folder: RunFolder, devices: Devices, profile: Path
         assert metrics is not None and evidence is not None
         if isinstance(evidence, SceneEvidence):
             maps = {"map": folder.path} | ({FINAL: folder.path / FINAL} if config.train.refit else {})
-            metrics["areas"] = {key: mapped_areas([at / "map.tif"], spec.classes) for key, at in maps.items()}
+            metrics["areas"] = {
+                key: mapped_areas([at / name for name in problem.maps], spec.classes)
+                for key, at in maps.items()
+            }
         write_json(folder.path / "metrics.json", {"format_version": FORMAT_VERSION, **metrics, **summaries})
         shown = evidence
-        if config.train.refit and isinstance(shown, SceneEvidence):
+        if config.train.refit and isinstance(shown, SceneEvidence) and shown.name is None:
             shown = dataclasses.replace(shown, final=read_map(folder.path / FINAL / "map.tif", spec.classes))
         write_report(folder.path, shown)
 

@@ -21,7 +21,8 @@ log = logging.getLogger(__name__)
 
 FINAL = "final"  # the folder of the model that has learnt from all labels
 _MAP, _SPLIT = ([name + ending for ending in ("", *SIDECARS)] for name in ("map.tif", "split.tif"))
-_RESULTS = ("report.html", "metrics.json", "model", *_MAP, "map.png", "predictions.csv", "gradcam", FINAL)
+_PREDICTED = (*_MAP, "map.png", "maps", "by_scene.csv", "predictions.csv", "gradcam")
+_RESULTS = ("report.html", "metrics.json", "model", *_PREDICTED, FINAL)
 _OWNED = (*_RESULTS, "checkpoints", "history.jsonl", *_SPLIT, "split.csv", "run_0")
 _LENGTH_KEYS = ("train.epochs", "train.steps")
 _LIBRARIES = (
@@ -58,7 +59,7 @@ def model_path(run: Path) -> Path:
     raise UserError(f"{run} is not a run folder. Give the --workdir of a finished train command.")
 
 
-def check_outputs(outputs: list[Path], run: Path, inputs: list[str]) -> None:
+def check_outputs(outputs: list[Path], run: Path, inputs: list[str], *, folders: bool = False) -> None:
     """Refuses outputs that would replace each other, an input, or a part of the run."""
     files = [
         part
@@ -70,7 +71,7 @@ def check_outputs(outputs: list[Path], run: Path, inputs: list[str]) -> None:
     taken |= {(run.expanduser() / name).resolve(): "part of the run" for name in (*_OWNED, "config.json")}
     taken |= {(run.expanduser() / FINAL / name).resolve(): "part of the run" for name in _OWNED}
     for path in outputs:
-        clash = "a folder" if path.is_dir() else taken.get(path.resolve())
+        clash = "a folder" if path.is_dir() and not folders else taken.get(path.resolve())
         if clash:
             raise UserError(f"The output {path} is {clash}. Choose another file name.")
         taken[path.resolve()] = "another output too"

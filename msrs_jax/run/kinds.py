@@ -1,8 +1,9 @@
-"""The choice between scenes and chips, for training and for prediction."""
+"""The choice between one scene, many scenes and chips, for training and for prediction."""
 
 from typing import Any
 
 from msrs_jax.config.schema import Config
+from msrs_jax.io.scene_lists import prediction_list, training_list
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.run.problem import Problem, Request
 
@@ -15,6 +16,10 @@ def load_problem(config: Config) -> Problem:
         from msrs_jax.run.labelled_chips import load_chips
 
         return load_chips(config)
+    if (entries := training_list(config.data)) is not None:
+        from msrs_jax.run.many.labelled import load_scenes
+
+        return load_scenes(config, entries)
     from msrs_jax.run.labelled_scene import load_scene
 
     return load_scene(config)
@@ -26,6 +31,10 @@ def apply_model(task: Any, network: Any, devices: Devices, request: Request) -> 
         from msrs_jax.run.chip_prediction import predict_chips
 
         predict_chips(task, network, devices, request)
+    elif (entries := prediction_list(request.image, request.pan)) is not None:
+        from msrs_jax.run.many.prediction import predict_scenes
+
+        predict_scenes(task, network, devices, request, entries)
     else:
         from msrs_jax.run.mapping import predict_scene
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ from msrs_jax.data.splits import TEST, TRAIN, VALIDATION
 from msrs_jax.environment import offline
 from msrs_jax.errors import UserError, some
 from msrs_jax.fast.accelerate import NumpyRngs
+from msrs_jax.io.downloads import hub
 from msrs_jax.io.labels.class_csv import read_classes
 from msrs_jax.io.scene import fingerprint
 from msrs_jax.models import pretrained
@@ -35,6 +36,7 @@ from msrs_jax.reporting.interval import oa_interval
 from msrs_jax.reporting.metrics import score
 from msrs_jax.run.chip_prediction import classify, unlabelled
 from msrs_jax.run.problem import OWN_SPLIT, Problem, Tested
+from msrs_jax.run.warm_start import WarmStart
 from msrs_jax.tasks.base import ModelSpec
 from msrs_jax.tasks.chips import EIGHT_BIT, WIDE, ChipTask
 
@@ -59,11 +61,14 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
     assert isinstance(options, MsaNetOptions)
     _refuse_scene_keys(config)
     listed = read_classes(Path(config.data.classes).expanduser()) if config.data.classes else None
-    weights, chips = _open_inputs(config, options, pooled)
+    warm = WarmStart(config) if config.train.init else None
+    weights, chips = _open_inputs(config, replace(options, weights=None) if warm else options, pooled)
     classes, labels = class_table(chips.class_names, listed)
     found = survey(chips.source)
-    chip_format = ChipFormat(3) if weights else found.usual_format()
-    found.require(chip_format, "chips for model.weights must" if weights else "the other chips")
+    if warm:
+        task = warm.task_for(classes)
+    chip_format = task.chip_format if warm else _chip_format(found, options)
+    found.require(chip_format, "chips for train.init must" if warm else "the other chips")
 
     usable = np.isin(np.arange(len(labels)), found.readable)
     known = np.where(usable, labels, -1)
@@ -82,16 +87,19 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
         )
 
     train = samples(roles == TRAIN, config.train.augment, CACHE_BYTES * 7 // 8)
-    normaliser = pretrained.IMAGENET_NORMALISER if weights else fit_normaliser(train)
-    normalisers = {EIGHT_BIT if chip_format.eight_bit else WIDE: normaliser}
-    task = ChipTask(ModelSpec(options, classes, chip_format.bands, 1, normalisers, config.train.precision))
+    if not warm:
+        normaliser = weights.normaliser if weights and chip_format == ChipFormat(3) else fit_normaliser(train)
+        normalisers = {EIGHT_BIT if chip_format.eight_bit else WIDE: normaliser}
+        task = ChipTask(
+            ModelSpec(options, classes, chip_format.bands, 1, normalisers, config.train.precision)
+        )
 
     main = "data.image" if config.data.image else "data.name"
     parts = {main: usable}
     if config.data.test_labels:
         parts = {main: usable & ~chips.fixed_test, "data.test_labels": usable & chips.fixed_test}
     fingerprints = {key: found.fingerprint(np.flatnonzero(part), labels) for key, part in parts.items()}
-    for key, file in (("data.classes", config.data.classes), ("model.weights", weights)):
+    for key, file in (("data.classes", config.data.classes), ("model.weights", weights and weights.path)):
         if file:
             fingerprints[key] = fingerprint([Path(file).expanduser()])
     if chips.own_split:
@@ -101,7 +109,7 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
         task,
         train,
         samples(roles == VALIDATION, False, CACHE_BYTES // 8),
-        fingerprints,
+        fingerprints | (warm.fingerprints if warm else {}),
         write_split=lambda workdir: tables.write_split(
             workdir / "split.csv", chips.source.names, labels, roles, classes
         ),
@@ -109,6 +117,15 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
         all_labels=lambda: Lesson(samples(usable, config.train.augment, CACHE_BYTES * 7 // 8)),
         pooled=partial(load_chips, config, pooled=True) if chips.own_split else None,
     )
+
+
+def _chip_format(found: Survey, options: MsaNetOptions) -> ChipFormat:
+    """Pretrained weights get 8-bit RGB if the chips can be brought to that without losing a band."""
+    usual, profiles = found.usual_format(), found.profiles.values()
+    photographs = all(p.bands in (1, 3) and (p.dtype == np.uint8 or p.above_twelve_bits) for p in profiles)
+    # Stored runs with a weights file took a fourth band that is tagged as alpha for transparency.
+    all_kept = usual.bands in (1, 3) or not str(options.weights).startswith(hub.PREFIX)
+    return ChipFormat(3) if options.weights and photographs and all_kept else usual
 
 
 def _test(task: ChipTask, data: _Data, network: Any, devices: Devices, workdir: Path) -> Tested:
@@ -164,7 +181,7 @@ def _picture(chip: np.ndarray) -> np.ndarray:
 
 def _refuse_scene_keys(config: Config) -> None:
     data, split = config.data, config.split
-    keys = {f"data.{key}": getattr(data, key) for key in ("pan", "labels", "label_field", "ignore")}
+    keys = {f"data.{key}": getattr(data, key) for key in ("pan", "labels", "label_field", "ignore", "scenes")}
     keys |= {"split.block_size": split.block_size, "split.max_iou": split.max_iou}
     keys |= {
         "data.background": data.background or None,
@@ -182,17 +199,19 @@ def _refuse_scene_keys(config: Config) -> None:
         )
 
 
-def _open_inputs(config: Config, options: MsaNetOptions, pooled: bool) -> tuple[Path | None, LabelledChips]:
+def _open_inputs(
+    config: Config, options: MsaNetOptions, pooled: bool
+) -> tuple[pretrained.Weights | None, LabelledChips]:
     """The checked weights file, if any, and the chips."""
     weights, missing = None, []
     try:
-        weights = pretrained.weights_file(options) if options.weights else None
+        weights = pretrained.find_weights(options.weights, options.depth) if options.weights else None
     except UserError as error:
         if not offline():
             raise
         missing.append(str(error))  # offline, one message lists all that must be brought
     if weights:
-        pretrained.load_backbone(ResNet(options.depth, options.width, 3, rngs=NumpyRngs(0)), weights)
+        pretrained.load_backbone(ResNet(options.depth, options.width, 3, rngs=NumpyRngs(0)), weights.path)
     try:
         chips = _open_chips(config, pooled)
     except UserError as error:

@@ -16,6 +16,7 @@ from msrs_jax.data.roles import TEST, TRAIN, VALIDATION, class_sizes
 from msrs_jax.data.samples import Lesson, Samples
 from msrs_jax.data.splits import Split, is_dense, split_scene
 from msrs_jax.io import maps
+from msrs_jax.io.downloads.datasets import resolve
 from msrs_jax.io.labels.reading import Labels
 from msrs_jax.io.rasters.geotiff import Scratch
 from msrs_jax.io.scene import Scene, fingerprint, open_labelled
@@ -24,29 +25,32 @@ from msrs_jax.refining.choosing import Refiner, candidates_for
 from msrs_jax.refining.refinement import Refinement
 from msrs_jax.refining.views import Views
 from msrs_jax.reporting.baselines import pixel_checks
-from msrs_jax.reporting.evidence import AttentionExample, SceneEvidence, to_picture
+from msrs_jax.reporting.evidence import SceneEvidence
 from msrs_jax.reporting.interval import oa_interval
 from msrs_jax.reporting.metrics import OVERALL, score
 from msrs_jax.reporting.rival import rival_scores
 from msrs_jax.run import mapping
 from msrs_jax.run.problem import Problem, Tested
-from msrs_jax.tasks.base import ModelSpec, task_class
+from msrs_jax.run.scene_task import attention_examples, fit_task, from_leader, scene_kind
+from msrs_jax.run.warm_start import WarmStart
+from msrs_jax.tasks.base import ModelSpec
 from msrs_jax.tasks.scene import Recipe, SceneTask
-from msrs_jax.training.forward import inspect
 
-_ATTENTION_EXAMPLES = 4
-_DONORS = 512  # patches that swapped context is taken from
-_REFIT_PIXELS = 2000  # the most of a class that a refit draws, unless split.train counts more
+DONORS = 512  # patches that swapped context is taken from
+REFIT_PIXELS = 2000  # the most of a class that a refit draws, unless split.train counts more
 
 
 def load_scene(config: Config) -> Problem:
-    kind = task_class(config.model)
-    assert issubclass(kind, SceneTask)
-    kind.check_pan(config.data.pan, "data.pan", config.model.network)
+    scene_kind(config).check_pan(config.data.pan, "data.pan", config.model.network)
+    warm = WarmStart(config) if config.train.init else None
     scene, labels = open_labelled(config.data)
-    task, views = kind.fitted(config, scene, labels.classes, is_dense(labels))
+    if warm:
+        image = resolve(config.data.name, config.data.image, config.data.labels)[0]
+        scene = mapping.open_for(warm.task, image, config.data.pan)
+    task, views, fingerprints = fit_task(config, scene, labels.classes, is_dense(labels), warm)
     split = split_scene(labels, config.split, patch=task.patch, radius=task.radius, seed=config.seed)
-    return LabelledScene(task, config, scene, labels, split, views).problem()
+    problem = LabelledScene(task, config, scene, labels, split, views).problem()
+    return replace(problem, fingerprints=problem.fingerprints | fingerprints)
 
 
 @dataclass
@@ -72,9 +76,10 @@ class LabelledScene:
             self._fingerprints,
             write_split=lambda workdir: maps.write_split(workdir / "split.tif", self.scene.grid, roles),
             test=self._test,
-            all_labels=lambda: self._lesson(self.labels.index >= 0, max(limits[0] or 0, _REFIT_PIXELS)),
+            all_labels=lambda: self._lesson(self.labels.index >= 0, max(limits[0] or 0, REFIT_PIXELS)),
             conclude=self._conclude,
             class_sizes=self._sizes((roles != TEST) & (roles != VALIDATION)),
+            dense=self.task.dense_loss,
         )
 
     @cached_property
@@ -100,17 +105,19 @@ class LabelledScene:
         return Pixels.at(self.labels, at_most(self.labels.index, chosen, limit, rng))
 
     def _lesson(self, chosen: np.ndarray, limit: int) -> Lesson:
-        return Lesson(self._training(chosen, limit), self._sizes(chosen))
+        return Lesson(self._training(chosen, limit), self._sizes(chosen), self.task.dense_loss)
 
     def _training(self, chosen: np.ndarray, limit: int | None) -> Samples:
         task, scene, train = self.task, self.scene, self.config.train
         pixels, share = self._drawn(chosen, limit), train.swap_context
+        if task.dense_loss:
+            return task.dense_samples(scene, pixels, np.where(chosen, self.labels.index, -1))
         samples = task.stored_samples(scene, pixels, self._fingerprints)
         if share is None:
             share = self._recipe.swapped_share
         if not share:
             return samples
-        elsewhere = anywhere(scene.image, _DONORS, np.random.default_rng(self.config.seed))
+        elsewhere = anywhere(scene.image, DONORS, np.random.default_rng(self.config.seed))
         donors = task.stored_samples(scene, elsewhere, self._fingerprints)
         return SwappedContext(
             samples, donors, task.patch, share, train.swap_keep, task.off_centre(scene, pixels)
@@ -139,14 +146,20 @@ class LabelledScene:
                         "network": {key: scores[key] for key in OVERALL},
                         "refinement": vars(refinement.settings),
                     }
-            spec = replace(spec, refinement=_from_leader(refinement, devices))
+            spec = replace(spec, refinement=from_leader(refinement, devices))
         if not devices.is_leader:
             return Tested(spec)
         maps.write_png(out, workdir / "map.png", classes)
         # Scoring the written file means that the accuracy is that of the map which the user gets.
         predicted = maps.read_map(out, classes)
         metrics = self._scores(predicted, learnt) | added
-        evidence = SceneEvidence(scene, self.labels, roles, predicted, self._attention(network, tested))
+        evidence = SceneEvidence(
+            scene,
+            self.labels,
+            roles,
+            predicted,
+            attention_examples(task, network, scene, self.labels, tested, self.config.seed),
+        )
         return Tested(spec, metrics, evidence)
 
     def _choose(self, views: Views, bare: Scratch, learnt: np.ndarray) -> Refinement:
@@ -176,34 +189,8 @@ class LabelledScene:
             labelled = self.labels.index >= 0
             refiner = Refiner(self.scene, self.labels, chosen.views, self._sizes(labelled), self.config.seed)
             refitted = refiner.fitted(chosen.settings, labelled) if devices.is_leader else None
-            spec = replace(spec, refinement=_from_leader(refitted, devices))
+            spec = replace(spec, refinement=from_leader(refitted, devices))
         mapper = self._mapper or mapping.Mapper(self.task, network, devices)
         mapper.write(network, spec.refinement, self.scene, folder / "map.tif")
         devices.on_leader(lambda: maps.write_png(folder / "map.tif", folder / "map.png", spec.classes))
         return spec
-
-    def _attention(self, network: Any, tested: np.ndarray) -> list[AttentionExample]:
-        """The attention maps at a test pixel of each of the commonest classes."""
-        rng, labels = np.random.default_rng(self.config.seed), self.labels
-        counts = np.bincount(labels.index[tested], minlength=len(labels.classes))
-        commonest = [c for c in np.argsort(-counts, kind="stable")[:_ATTENTION_EXAMPLES] if counts[c]]
-        chosen = [rng.choice(np.flatnonzero(tested & (labels.index == c))) for c in commonest]
-        if not chosen:
-            return []
-        pixels = Pixels.at(labels, np.array(chosen))
-        batch = self.task.samples(self.scene, pixels).batch(np.arange(len(chosen)), None, False)
-        inputs, attention = inspect(self.task, network, batch)
-        return [
-            AttentionExample(
-                f"{labels.classes.names[pixels.labels[i]]}, row {pixels.rows[i]}, column {pixels.cols[i]}",
-                to_picture(inputs[self.task.picture_input][i]),
-                {name: values[i] for name, values in attention.items()},
-            )
-            for i in range(len(chosen))
-        ]
-
-
-def _from_leader(refinement: Refinement | None, devices: Devices) -> Refinement:
-    """Every host takes part in storing the model, so all need the leader's refinement."""
-    own = (refinement.to_json(), refinement.arrays()) if refinement else (None, {})
-    return Refinement.from_stored(*devices.from_leader(*own))

@@ -38,6 +38,8 @@ class Problem:
     conclude: Callable[[ModelSpec, Any, Devices, Path], ModelSpec] = lambda spec, *_: spec
     class_sizes: Sequence[int] | None = None  # as in Lesson, for `train`
     pooled: Callable[[], "Problem"] | None = None  # the same data, read without regard to OWN_SPLIT
+    maps: Sequence[str] = ("map.tif",)  # within the run folder, for scenes
+    dense: bool = False  # as in Lesson
 
 
 @dataclass(frozen=True)

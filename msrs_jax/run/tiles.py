@@ -57,7 +57,7 @@ def classify_scene(
 
 
 def _valid_tiles(scene: Scene, size: int, progress: Progress) -> Iterator[tuple[Window, np.ndarray]]:
-    for window in tile_windows(scene.grid, size):
+    for window in tile_windows(scene.grid, size, scene.largest):
         rows, cols = (
             min(window.rows, scene.grid.rows - window.row),
             min(window.cols, scene.grid.cols - window.col),

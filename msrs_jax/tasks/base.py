@@ -4,6 +4,7 @@ import dataclasses
 import importlib.util
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -54,15 +55,20 @@ class Task(ABC, Generic[Options]):
         self.spec = spec
         self.options: Options = spec.options  # type: ignore[assignment]
         self.dtype = jnp.dtype(spec.precision)
+        self.start: Callable[[Task[Any], int], Any] | None = None  # gives an earlier run's network
 
-    def plain_network(self, rngs: nnx.Rngs) -> Any:
-        """The public module. Its constructor gets the sizes and the `model.*` keys that it has names for."""
-        spec, network = self.spec, network_class(self.options.network)
-        known = dataclasses.asdict(self.options) | {
+    def keywords(self) -> dict[str, Any]:
+        spec = self.spec
+        return dataclasses.asdict(self.options) | {
             "bands": spec.bands,
             "classes": len(spec.classes),
             "ratio": spec.ratio,
         }
+
+    def plain_network(self, rngs: nnx.Rngs) -> Any:
+        """The public module. Its constructor gets the sizes and the `model.*` keys that it has names for."""
+        network = network_class(self.options.network)
+        known = self.keywords()
         taken = inspect.signature(network.__init__).parameters
         return network(**{name: known[name] for name in taken if known.get(name) is not None}, rngs=rngs)
 
@@ -75,7 +81,14 @@ class Task(ABC, Generic[Options]):
 
     def initial_network(self, seed: int) -> Any:
         """The network that a new run starts from."""
-        return self.build(seed)
+        if self.start is not None:
+            return self.start(self, seed)
+        network = self.build(seed)
+        self.load_pretrained(network)
+        return network
+
+    def load_pretrained(self, network: Any) -> None:  # noqa: B027
+        """Fills in any weights that the options name."""
 
     def preprocess(self, batch: Inputs) -> Inputs:
         """Runs on the device, and turns a batch from `Samples` into the network's float32 inputs."""
@@ -93,7 +106,7 @@ class Task(ABC, Generic[Options]):
         """One sample's inputs, in the order that the network takes them."""
 
     def heads(self, network: Any, inputs: Inputs) -> list[jax.Array]:
-        """The logits (batch, classes) whose losses add up to the training loss, the main ones first."""
+        """The logits (batch, ..., classes) whose losses add up to the training loss, the main ones first."""
         return [network(*(inputs[name] for name in self.input_shapes()))]
 
     def logits(self, network: Any, inputs: Inputs) -> jax.Array:

@@ -20,11 +20,9 @@ class ChipTask(Task[MsaNetOptions]):
     def chip_format(self) -> ChipFormat:
         return ChipFormat(self.spec.bands, WIDE not in self.spec.normalisers)
 
-    def initial_network(self, seed: int) -> Any:
-        network = self.build(seed)
-        if self.options.weights:
-            pretrained.load_backbone(network.backbone, pretrained.weights_file(self.options))
-        return network
+    def load_pretrained(self, network: Any) -> None:
+        if name := self.options.weights:
+            pretrained.load_backbone(network.backbone, pretrained.find_weights(name, self.options.depth).path)
 
     def preprocess(self, batch: Inputs) -> Inputs:
         (normaliser,) = self.spec.normalisers.values()

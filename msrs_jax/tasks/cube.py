@@ -10,7 +10,7 @@ import numpy as np
 from msrs_jax.config.cube import CubeOptions
 from msrs_jax.config.sms_aacf import SmsAacfOptions
 from msrs_jax.data.normalise import Normaliser, fit_pca
-from msrs_jax.data.patches import PatchCutter
+from msrs_jax.data.patches import Cutter
 from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples, flip_and_rotate
 from msrs_jax.fast.sms_aacf.tiles import largest_tile, tile_logits
@@ -26,7 +26,7 @@ _TILE = 64  # where each patch goes through the network on its own
 class CentredPatches:
     """The patch round each labelled pixel."""
 
-    def __init__(self, cutter: PatchCutter, pixels: Pixels, patch: int) -> None:
+    def __init__(self, cutter: Cutter, pixels: Pixels, patch: int) -> None:
         self.labels = pixels.labels
         self._cutter, self._patch = cutter, patch
         self._top, self._left = pixels.rows - patch // 2, pixels.cols - patch // 2
@@ -52,8 +52,8 @@ class CubeTask(SceneTask[CubeOptions]):
     def patch(self) -> int:
         return self.options.patch
 
-    def samples(self, scene: Scene, pixels: Pixels) -> Samples:
-        return CentredPatches(self.cutter(scene), pixels, self.patch)
+    def patches(self, cutter: Cutter, pixels: Pixels) -> Samples:
+        return CentredPatches(cutter, pixels, self.patch)
 
     @property
     def tile_size(self) -> int:

@@ -1,4 +1,4 @@
-"""A fully convolutional network, trained on one labelled pixel a patch and applied to whole tiles."""
+"""A fully convolutional network, trained on patches and applied to whole tiles."""
 
 import logging
 from collections.abc import Callable
@@ -12,13 +12,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from msrs_jax.config.feedback_fcn import FeedbackFcnOptions
 from msrs_jax.data.normalise import Normaliser, fit_standardiser
+from msrs_jax.data.patches import Cutter
 from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples
 from msrs_jax.data.sparse_patches import SparseSamples
+from msrs_jax.fast.bounded import bounded_logits
 from msrs_jax.fast.feedback_fcn import dense_logits, pixel_logits, reach
 from msrs_jax.fast.lattice import around
 from msrs_jax.io.grid import Window
 from msrs_jax.io.scene import Scene
+from msrs_jax.models import pretrained, pretrained_stem
 from msrs_jax.refining.refinement import Settings
 from msrs_jax.tasks.base import Inputs
 from msrs_jax.tasks.scene import Recipe, SceneTask
@@ -38,7 +41,7 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
 
     @classmethod
     def suited(cls, options: FeedbackFcnOptions, dense: bool) -> FeedbackFcnOptions:
-        if options.dilation or dense:
+        if options.dilation or dense or options.dense_loss:
             return replace(options, dilation=options.dilation or 2)
         patch = min(options.patch, _SPARSE_PATCH) if options.context == "image" else options.patch
         log.info("The labels are sparse, so the network is undilated, with patches of %d.", patch)
@@ -46,7 +49,21 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
 
     @classmethod
     def fit(cls, options: FeedbackFcnOptions, scene: Scene) -> dict[str, Normaliser]:
+        weights = pretrained.find_weights(options.weights, 18) if options.weights else None
+        if weights and (scene.image.bands, scene.image.dtype) == (3, np.uint8):
+            return {"image": weights.normaliser}
         return {"image": fit_standardiser(scene.image)}
+
+    def keywords(self) -> dict[str, Any]:
+        return super().keywords() | {"pretrained_stem": self.options.weights is not None}
+
+    def load_pretrained(self, network: Any) -> None:
+        if name := self.options.weights:
+            pretrained.load_backbone(network.pretrained.backbone, pretrained.find_weights(name, 18).path)
+
+    @property
+    def dense_loss(self) -> bool:
+        return self.options.dense_loss
 
     @property
     def patch(self) -> int:
@@ -56,11 +73,14 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
     def radius(self) -> int:
         return self.patch - 1  # the pixel may lie in a corner
 
-    def samples(self, scene: Scene, pixels: Pixels) -> Samples:
-        return SparseSamples(self.cutter(scene), self.patch, pixels.rows, pixels.cols, pixels.labels)
+    def patches(self, cutter: Cutter, pixels: Pixels) -> Samples:
+        return SparseSamples(cutter, self.patch, pixels.rows, pixels.cols, pixels.labels)
 
     def heads(self, network: Any, inputs: Inputs) -> list[jax.Array]:
-        *internal, last = pixel_logits(network, inputs["image"], inputs["position"])
+        if "position" in inputs:
+            *internal, last = pixel_logits(network, inputs["image"], inputs["position"])
+        else:
+            *internal, last = network.every_classifier(inputs["image"])[0]
         return [last, *internal]
 
     def attention(self, network: Any, inputs: Inputs) -> Inputs:
@@ -71,7 +91,7 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
 
     @property
     def halo(self) -> int:
-        """How far the network sees from a pixel."""
+        """How far the network sees from a pixel, without any pretrained stem."""
         options = self.options
         return reach(
             modules=options.modules,
@@ -102,27 +122,52 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
             image = normalise(*source.read(Window(top, left, rows, cols)))
             return {"image": image} | _lines(window, top, left)
 
+        def overhanging(window: Window) -> Batch:
+            stem = (pretrained_stem.REACH, pretrained_stem.STRIDE) if self.options.weights else (0, 1)
+            largest = (scene.largest or scene.grid).shape
+            (top, rows, down), (left, cols, across) = (
+                _fixed_span(start, size, most, halo, *stem)
+                for start, size, most in zip(window[:2], window[2:], largest, strict=True)
+            )
+            inside = Window(top, left, rows, cols).within(scene.grid.window)
+            image = np.pad(
+                normalise(*source.read(inside)), ((0, rows - inside.rows), (0, cols - inside.cols), (0, 0))
+            )
+            part = {"part_rows": down.astype(np.int32), "part_cols": across.astype(np.int32)}
+            extent = np.array([inside.rows, inside.cols], np.int32)
+            return {"image": image, "extent": extent, **part} | _lines(
+                window, top + down[0], left + across[0]
+            )
+
         def in_patches(window: Window) -> Batch:
             # The windows' centres tile the scene from its corner, wherever this tile starts.
             stride = self._stride
             top, left = (start - start % stride for start in (window.row, window.col))
-            rows, cols = map(_covering, (window.rows, window.cols), scene.grid.shape, (stride, stride))
+            rows, cols = map(
+                _covering, (window.rows, window.cols), (scene.largest or scene.grid).shape, (stride, stride)
+            )
             area = Window(top, left, rows, cols).grown(self.options.margin)
             image = normalise(*source.read(area))
             patches = sliding_window_view(image, (self.patch, self.patch, image.shape[2]))
             return {"image": patches[::stride, ::stride, 0]} | _lines(window, top, left)
 
-        return with_halo if self.options.context == "image" else in_patches
+        if self.options.context == "patch":
+            return in_patches
+        return overhanging if scene.largest or self.options.weights else with_halo
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
         image = self.cast(tile["image"])
-        if self.options.context == "image":
+        if "extent" in tile:
+            down, across = tile["part_rows"], tile["part_cols"]
+            corner = jnp.stack([down[0], across[0]])
+            logits = bounded_logits(network, image[None], tile["extent"], corner, (len(down), len(across)))[0]
+        elif self.options.context == "image":
             logits = dense_logits(network, image[None])[0]
         else:
             kept = slice(self.options.margin, self.patch - self.options.margin)
             centres = jax.lax.map(lambda row: dense_logits(network, row)[:, kept, kept], image)
-            down, across, stride, _, classes = centres.shape
-            logits = jnp.swapaxes(centres, 1, 2).reshape(down * stride, across * stride, classes)
+            rows, cols, stride, _, classes = centres.shape
+            logits = jnp.swapaxes(centres, 1, 2).reshape(rows * stride, cols * stride, classes)
         # Only lines that overhang the scene are clipped, and those are thrown away.
         return jax.nn.softmax(logits.take(tile["rows"], 0, mode="clip").take(tile["cols"], 1, mode="clip"))
 
@@ -151,6 +196,21 @@ def _span(start: int, size: int, scene: int, halo: int) -> tuple[int, int]:
     length = size + neighbours * halo
     length = min(length + length % 2, scene)  # even lengths have four equal grids, which need no masking
     return min(max(start - halo, 0), scene - length), length
+
+
+def _fixed_span(
+    start: int, size: int, largest: int, halo: int, reach: int, stride: int
+) -> tuple[int, int, np.ndarray]:
+    """As `_span`, with one length for all scenes up to `largest`, and the lines of it that the FCN runs on.
+
+    A pretrained stem sees `reach` further, and needs a start and a length that are multiples of its `stride`.
+    """
+    inner, length = _span(start, size, largest, halo)
+    outer = min(length + 2 * reach + stride - 1, largest)
+    outer += -outer % stride
+    first = max(inner - reach, 0) // stride * stride
+    first = min(first, largest + -largest % stride - outer)
+    return first, outer, np.arange(length) + inner - first
 
 
 def _covering(size: int, scene: int, stride: int) -> int:

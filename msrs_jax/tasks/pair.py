@@ -66,23 +66,27 @@ class PairTask(SceneTask[PairOptions]):
     def _ratios(self) -> dict[str, int]:
         return {"ms": 1, "pan": self.spec.ratio}
 
-    def _pair_cutter(self, scene: Scene) -> PairCutter:
+    def pair_cutter(self, scene: Scene) -> PairCutter:
         return PairCutter(scene, self.spec.normalisers["ms"], self.options)
 
     def off_centre(self, scene: Scene, pixels: Pixels) -> np.ndarray:
-        placer, places = self._pair_cutter(scene).placer, pixels.rows * scene.grid.cols + pixels.cols
+        placer, places = self.pair_cutter(scene).placer, pixels.rows * scene.grid.cols + pixels.cols
         moves = gather(placer.window, scene.grid, placer.block, places)[:, :2]
         return np.ceil(np.hypot(*moves.T)).astype(int)
 
+    def stored_off_centre(self, scene: Scene, pixels: Pixels) -> np.ndarray:
+        order = np.concatenate(self.pair_cutter(scene).groups(pixels.rows, pixels.cols))
+        return self.off_centre(scene, pixels)[order]
+
     def samples(self, scene: Scene, pixels: Pixels) -> Samples:
-        cutter = self._pair_cutter(scene)
+        cutter = self.pair_cutter(scene)
         return PairSamples(cutter, pixels.labels, lambda at: cutter.cut(pixels.rows[at], pixels.cols[at]))
 
     def stored_samples(self, scene: Scene, pixels: Pixels, fingerprints: dict[str, str]) -> Samples:
         rows, cols = pixels.rows, pixels.cols
         if not len(rows):
             return self.samples(scene, pixels)
-        cutter, options = self._pair_cutter(scene), self.options
+        cutter, options = self.pair_cutter(scene), self.options
         identity = {
             "files": [fingerprints.get(key) for key in ("data.image", "data.pan")],
             # One file can be read in several ways: another of its variables, or another alignment.
@@ -94,7 +98,9 @@ class PairTask(SceneTask[PairOptions]):
         }
         if options.sampling != "centre":
             identity["superpixels"] = [options.patch, options.area, options.compactness, skimage.__version__]
-        stored = records.prepared(identity, cutter.layout, len(rows), lambda: cutter.stream(rows, cols))
+        stored = records.prepared(
+            identity, cutter.layout, len(rows), lambda: cutter.stream(rows, cols), scene.image.name
+        )
         positions = np.argsort(np.concatenate(cutter.groups(rows, cols)))
         return PairSamples(cutter, pixels.labels, lambda at: stored.read(positions[at]))
 
@@ -104,7 +110,7 @@ class PairTask(SceneTask[PairOptions]):
         }
 
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
-        cutter = self._pair_cutter(scene)
+        cutter = self.pair_cutter(scene)
 
         def read(window: Window) -> Batch:
             tile = {name: for_device(array) for name, array in cutter.read(window.grown(self.radius)).items()}

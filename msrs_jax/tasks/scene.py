@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from msrs_jax.config.schema import Config
+from msrs_jax.data.dense_patches import DenseSamples
 from msrs_jax.data.normalise import Normaliser, fit_mnf, fit_standardiser
-from msrs_jax.data.patches import PatchCutter
+from msrs_jax.data.patches import Cutter, PatchCutter
 from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples
 from msrs_jax.errors import UserError
@@ -33,6 +34,13 @@ def in_chunks(classify: Callable[[jax.Array], jax.Array], places: jax.Array) -> 
     chunk = min(count, _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK)
     padded = jnp.pad(places, ((0, -count % chunk), (0, 0)), mode="edge")
     return jax.lax.map(classify, padded.reshape(-1, chunk, places.shape[1])).reshape(len(padded), -1)[:count]
+
+
+def fit_views(scene: Scene, mnf: Normaliser | None = None, guide: Normaliser | None = None) -> Views:
+    """What a refinement sees of a pixel. `mnf` and `guide` save fitting them again."""
+    mnf = mnf or fit_mnf(scene.image)
+    pan = fit_standardiser(scene.pan) if scene.pan else None
+    return Views(mnf.first(min(scene.image.bands, COMPONENTS)), guide or fit_guide(scene.image, mnf), pan)
 
 
 class Recipe(NamedTuple):
@@ -73,6 +81,10 @@ class SceneTask(Task[Options]):
         """(n,): how far a pixel may lie from the place in its patch where a batch says that it is."""
         return np.zeros(len(pixels.rows), int)
 
+    def stored_off_centre(self, scene: Scene, pixels: Pixels) -> np.ndarray:
+        """`off_centre`, in the order of the pixels' records."""
+        return self.off_centre(scene, pixels)
+
     def source(self, scene: Scene) -> tuple[Raster, Normaliser]:
         """The raster that the network's input is cut from, and what is still to be done to its values."""
         normaliser = self.spec.normalisers[self.picture_input]
@@ -98,9 +110,21 @@ class SceneTask(Task[Options]):
             )
         return text
 
-    @abstractmethod
+    @property
+    def dense_loss(self) -> bool:
+        """Whether training takes `dense_samples`."""
+        return False
+
     def samples(self, scene: Scene, pixels: Pixels) -> Samples:
         """Patches cut from the scene as they are asked for."""
+        return self.patches(self.cutter(scene), pixels)
+
+    def patches(self, cutter: Cutter, pixels: Pixels) -> Samples:
+        raise NotImplementedError
+
+    def dense_samples(self, scene: Scene, pixels: Pixels, index: np.ndarray) -> Samples:
+        """Patches round `pixels` with all their labels in `index` (rows, cols)."""
+        return DenseSamples(self.cutter(scene), self.patch, index, pixels.rows, pixels.cols, pixels.labels)
 
     def stored_samples(self, scene: Scene, pixels: Pixels, fingerprints: dict[str, str]) -> Samples:
         """The training or validation patches. A task may serve them from prepared records."""
@@ -145,8 +169,7 @@ class SceneTask(Task[Options]):
             if features.smoothing:
                 smoothing = Smoothing(guide, features.smoothing)
             if refined:
-                pan = fit_standardiser(scene.pan) if scene.pan else None
-                views = Views(mnf.first(min(scene.image.bands, COMPONENTS)), guide, pan)
+                views = fit_views(scene, mnf, guide)
         task = cls(
             ModelSpec(
                 options,

@@ -25,6 +25,7 @@ from msrs_jax.tasks.base import Task
 from msrs_jax.training.checkpoints import Checkpoints
 from msrs_jax.training.forward import Forward
 from msrs_jax.training.interrupts import deferred_signals
+from msrs_jax.training.loss import class_weights
 from msrs_jax.training.optimiser import Schedule
 from msrs_jax.training.run_log import RunLog
 from msrs_jax.training.step import Step
@@ -93,7 +94,8 @@ class _Loop:
             self.network, self.step = nnx.clone(start.network), start.step
         else:
             self.network = task.build() if resuming else task.initial_network(config.seed)
-            self.step = Step(task, self.network, config.train, devices)
+            weights = class_weights(self.config.class_weights, task.spec.classes, self._frequencies(task))
+            self.step = Step(task, self.network, config.train, devices, weights)
         self.forward = Forward(task, self.network, devices, config.train.batch_size)
         tree, self.run_log = (
             {"state": self.step.initial_state(self.network), "best": nnx.state(self.network)},
@@ -151,6 +153,13 @@ class _Loop:
             return None
         sizes = self.lesson.class_sizes or np.bincount(self.lesson.samples.labels)
         return np.asarray(sizes, float) ** (1 - self.config.balance)
+
+    def _frequencies(self, task: Task[Any]) -> np.ndarray:
+        """How often each class's labels reach the loss."""
+        if self.lesson.dense:
+            return np.array(self.lesson.class_sizes)
+        drawn, odds = np.bincount(self.lesson.samples.labels, minlength=len(task.spec.classes)), self._odds()
+        return drawn if odds is None else np.pad(odds, (0, len(drawn) - len(odds))) * (drawn > 0)
 
     def _train(
         self, batches: Iterator[Any], most: int, timed: bool, signals: list[int], progress: Progress

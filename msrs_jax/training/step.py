@@ -10,14 +10,16 @@ from flax import nnx
 
 from msrs_jax.config.schema import TrainConfig
 from msrs_jax.fast.dropout import give_keys
+from msrs_jax.models.layers import Frozen
 from msrs_jax.parallel.mesh import AXIS, SPLIT, WHOLE, Devices
 from msrs_jax.tasks.base import Inputs, Task
+from msrs_jax.training.loss import cross_entropy
 from msrs_jax.training.optimiser import optimiser
 
 
 class TrainState(NamedTuple):
     params: Any
-    stats: Any  # batch norm's running statistics
+    stats: Any  # batch norm's running statistics, and frozen weights
     optimiser: Any
 
     @property
@@ -29,7 +31,15 @@ class TrainState(NamedTuple):
 class Step:
     """Each device takes the gradient of its share of the batch, and all apply the mean."""
 
-    def __init__(self, task: Task[Any], network: Any, config: TrainConfig, devices: Devices) -> None:
+    def __init__(
+        self,
+        task: Task[Any],
+        network: Any,
+        config: TrainConfig,
+        devices: Devices,
+        class_weights: np.ndarray | None = None,
+    ) -> None:
+        self._class_weights = class_weights
         self._task, self._config, self._devices = task, config, devices
         self._axis = AXIS if devices.count > 1 else None
         network = nnx.merge(*nnx.split(network))  # the caller's module stays in inference mode
@@ -77,8 +87,7 @@ class Step:
         give_keys(network, keys)
         inputs = self._task.inputs({k: v for k, v in batch.items() if k != "label"})
         heads = jnp.stack(self._task.heads(network, inputs)).astype(jnp.float32)
-        targets = optax.smooth_labels(
-            jax.nn.one_hot(batch["label"], heads.shape[-1]), self._config.label_smoothing
+        loss = cross_entropy(
+            heads, batch["label"], self._config.label_smoothing, self._class_weights, self._axis
         )
-        loss = optax.softmax_cross_entropy(heads, targets[None]).mean(1).sum()
-        return loss, nnx.state(network, nnx.BatchStat)
+        return loss, nnx.state(network, nnx.Any(nnx.BatchStat, Frozen))

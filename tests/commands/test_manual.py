@@ -95,7 +95,15 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("network", [*tiny.MODELS, "hybrid_sn"])
 def test_every_key_is_documented(network):
-    pages = ("configuration.md", "splits.md", "recipe.md", f"networks/{network}.md", "antss.md", "chips.md")
+    pages = (
+        "configuration.md",
+        "splits.md",
+        "recipe.md",
+        f"networks/{network}.md",
+        "antss.md",
+        "chips.md",
+        "scenes.md",
+    )
     text = "".join((tiny.ROOT / "docs" / page).read_text() for page in pages)
     keys = loading.flatten(load_config(network))
     assert [

@@ -1,21 +1,29 @@
 import functools
 import http.server
+import json
 import threading
 
+import huggingface_hub.constants
 import jax
 import ml_dtypes
 import numpy as np
 import pytest
 from flax import nnx
-from safetensors.numpy import save_file
+from safetensors.numpy import load_file, save_file
+from sklearn.datasets import load_sample_image
 
+from msrs_jax import environment
 from msrs_jax.config import MsaNetOptions, load_config
+from msrs_jax.data.pipeline import training_batches
 from msrs_jax.errors import UserError
 from msrs_jax.fast.accelerate import NumpyRngs
 from msrs_jax.models import pretrained
 from msrs_jax.models.resnet import ResNet
+from msrs_jax.parallel.mesh import Devices
 from msrs_jax.run.kinds import load_problem
-from tests.chips.support import class_folders, load, noise, save_gdal
+from msrs_jax.training.step import Step
+from tests.chips.support import class_folders, config, load, noise, save_gdal
+from tests.networks import by_path, disturb, jitted, task_of
 
 
 def torchvision_state(blocks=(2, 2, 2, 2), width=8):
@@ -95,14 +103,83 @@ def test_keys_that_do_not_fit_are_named_before_the_data_is_read(tmp_path):
         assert part in str(error.value)
 
 
-def test_other_files_and_other_bands_are_refused(tmp_path):
+def test_other_files_are_refused(tmp_path):
     (tmp_path / "w.pth").write_bytes(b"PK\x03\x04" + bytes(60))
     with pytest.raises(UserError, match="not a whole safetensors file"):
         load(tmp_path, model__weights=str(tmp_path / "w.pth"))
+
+
+@pytest.mark.parametrize("bands", [1, 2, 5])
+def test_other_bands_get_a_stem_with_the_same_response_to_grey(tmp_path, bands):
     for i in range(4):
-        save_gdal(tmp_path / "ms" / "ab"[i % 2] / f"{i}.tif", noise(i, (8, 8, 5)))
-    with pytest.raises(UserError, match="model.weights must have 3 bands"):
-        load(tmp_path / "ms", model__weights=saved(tmp_path, torchvision_state()))
+        save_gdal(tmp_path / "ms" / "ab"[i % 2] / f"{i}.tif", noise(i, (8, 8, bands), 4000, np.uint16))
+    state = torchvision_state()
+    problem = load(tmp_path / "ms", model__weights=saved(tmp_path, state))
+    kernel = np.asarray(problem.task.initial_network(0).backbone.conv1.kernel[...])
+    assert kernel.shape[2] == bands
+    np.testing.assert_allclose(kernel.sum(2), state["conv1.weight"].sum(1).transpose(1, 2, 0), atol=1e-6)
+    image = problem.task.preprocess(problem.train.batch(np.arange(2), None, False))["image"]
+    assert abs(image.mean()) < 0.1 and 0.8 < image.std() < 1.2
+
+
+def test_frozen_stages_neither_learn_nor_decay(tmp_path, shallow):
+    problem = load(class_folders(tmp_path), model__frozen_stages=2, model__multiscale=False)
+    network, devices = disturb(problem.task.build()), Devices()
+    before, step = by_path(nnx.state(network)), Step(problem.task, network, config().train, devices)
+    (batch,) = training_batches(problem.train, 4, slice(4), range(1), seed=0, augment=False)
+    state, _ = step.program(
+        devices.replicate(step.initial_state()), *step.arguments(batch, seed=0, step=0, rate=0.1)
+    )
+    for path, value in by_path(state.weights).items():
+        if path.startswith("backbone"):
+            learns = path.startswith(("backbone.layer3", "backbone.layer4"))
+            assert np.array_equal(value, before[path]) != learns, path
+
+
+@pytest.fixture
+def hub_cache(tmp_path, monkeypatch):
+    """A Hugging Face cache that holds us/net at the revision v2, with a mean and deviation of its own."""
+    repo, commit = tmp_path / "hub/models--us--net", "a" * 40
+    for folder in ("refs", f"snapshots/{commit}"):
+        (repo / folder).mkdir(parents=True)
+    (repo / "refs/v2").write_text(commit)
+    save_file(torchvision_state(), repo / f"snapshots/{commit}/model.safetensors")
+    described = {"pretrained_cfg": {"mean": [0.5, 0.4, 0.2], "std": [0.5, 0.25, 0.1]}}
+    (repo / f"snapshots/{commit}/config.json").write_text(json.dumps(described))
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    yield repo / f"snapshots/{commit}"
+    pretrained._from_hub.cache_clear()
+
+
+def test_offline_a_cached_model_is_used_with_its_own_mean_and_deviation(tmp_path, hub_cache):
+    task = load(class_folders(tmp_path / "c"), model__weights="hf:us/net@v2").task
+    np.testing.assert_allclose(
+        task.preprocess({"image": np.full((1, 3), 255)})["image"], [[1, 2.4, 8]], rtol=1e-5
+    )
+    stored = torchvision_state()["bn1.running_var"]
+    np.testing.assert_array_equal(task.initial_network(0).backbone.bn1.var[...], stored)
+
+
+def test_what_the_cache_lacks_is_named_with_the_command_that_fetches_it(hub_cache):
+    with pytest.raises(UserError, match="hf download us/net config.json model.safetensors --revision v3"):
+        pretrained.find_weights("hf:us/net@v3", 18)
+    with pytest.raises(UserError, match="must be like hf:"):
+        pretrained.find_weights("hf:../net", 18)
+    (hub_cache / "config.json").write_text("{}")
+    with pytest.raises(UserError, match="no RGB mean"):
+        pretrained.find_weights("hf:us/net@v2", 18)
+
+
+@pytest.mark.skipif(not environment.flag("MSRS_TEST_HUB"), reason="set MSRS_TEST_HUB=1 to download ResNet-18")
+def test_the_real_resnet_18_knows_a_daisy(monkeypatch):
+    monkeypatch.setenv("MSRS_OFFLINE", "0")
+    options = MsaNetOptions(weights="hf:timm/resnet18.a1_in1k")
+    weights, network = pretrained.find_weights(options.weights, 18), task_of(options).initial_network(0)
+    photograph = load_sample_image("flower.jpg")[::2, 106:533:2]
+    features = jitted(lambda network, x: network.features(x), network, weights.normaliser(photograph[None]))
+    stored = load_file(weights.path)
+    logits = stored["fc.weight"] @ features.mean((0, 1, 2)) + stored["fc.bias"]
+    assert 985 in np.argsort(-logits)[:3]  # ImageNet's number for it
 
 
 @pytest.mark.parametrize("name", ["ucm", "aid", "nwpu"])
@@ -121,9 +198,9 @@ def test_download_on_loopback(tmp_path, data_dir, monkeypatch):
         monkeypatch.setenv("MSRS_OFFLINE", "0")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         try:
-            path = pretrained.weights_file(MsaNetOptions(weights="imagenet"))
+            path = pretrained.find_weights("imagenet", 18).path
             with pytest.raises(UserError, match="404"):
-                pretrained.weights_file(MsaNetOptions(weights="imagenet", depth=34))
+                pretrained.find_weights("imagenet", 34)
         finally:
             server.shutdown()
     assert (path.parent, path.read_bytes()) == (data_dir / "weights", b"weights")

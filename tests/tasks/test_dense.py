@@ -6,10 +6,11 @@ from msrs_jax import ops
 from msrs_jax.config import FeedbackFcnOptions
 from msrs_jax.data.normalise import Normaliser
 from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.grid import Grid
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.scene import Scene
 from msrs_jax.parallel.mesh import Devices
-from msrs_jax.run.tiles import classify_scene
+from msrs_jax.run.tiles import classify_scene, tile_program
 from msrs_jax.tasks.base import ModelSpec
 from msrs_jax.tasks.dense import DenseTask, _span
 from tests.networks import disturb, jitted, plain_of
@@ -85,6 +86,46 @@ def test_patch_context_keeps_the_centres_of_windows_fixed_to_the_scene(tile_size
     centres = plain(task, windows)[:, 2:7, 2:7].reshape(3, 4, 5, 5, 3)
     expected = centres.swapaxes(1, 2).reshape(15, 20, 3)[:13, :19]
     np.testing.assert_allclose(mapped(task, network, values, tile_size), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("switches", "shapes", "tile_size"),
+    [
+        (SMALL | {"modules": 2}, [(61, 20), (9, 45), (30, 31)], 25),
+        (SMALL | {"dilation": 1}, [(40, 9), (3, 5)], 15),
+        (SMALL | {"weights": "unread"}, [(421, 21), (35, 18)], 150),
+    ],
+    ids=["dilated", "undilated", "pretrained stem"],
+)
+def test_scenes_of_any_size_share_one_program_and_equal_one_pass(switches, shapes, tile_size):
+    (task, network), devices = make(**switches), Devices()
+    program, largest = tile_program(task, network, devices), Grid(*np.max(shapes, 0).tolist())
+    for shape in shapes:
+        values, result = noise(*shape), np.full((*shape, 3), np.nan)
+        scene = Scene(ArrayRaster(values), largest=largest)
+        for window, probabilities, _ in classify_scene(
+            task, network, devices, scene, tile_size=tile_size, program=program
+        ):
+            result[window.slices] = probabilities
+        expected = plain(task, values[None])[0]
+        assert np.mean((expected > 0.01) & (expected < 0.99)) > 0.02
+        np.testing.assert_allclose(result, expected, atol=2e-5)
+    assert program._cache_size() == 1
+
+
+def test_with_a_pretrained_stem_single_pixels_and_patches_equal_the_plain_module():
+    task, network = make(**SMALL, weights="unread")
+    images, position = noise(3, 19, 19), np.array([[0, 0], [18, 17], [7, 18]])
+    expected = plain(task, images)
+
+    def both(network, images):
+        return task.probabilities(network, {"image": images}), task.logits(
+            network, {"image": images, "position": position}
+        )
+
+    everywhere, logits = jitted(both, network, images)
+    np.testing.assert_allclose(everywhere, expected, atol=2e-5)
+    np.testing.assert_allclose(jax.nn.softmax(logits), expected[np.arange(3), *position.T], atol=2e-5)
 
 
 def test_the_exported_form_is_dense_for_any_batch_size():

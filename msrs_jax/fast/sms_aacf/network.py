@@ -61,7 +61,7 @@ def _hfse(hfse: Hfse, x: LazyMap, filters: Sequence[NarrowConv] | None) -> tuple
     along, width = cell_weights(x.side), hfse.channel.kernel.shape[1]
     cells = x.average(along)
     kernels = jnp.concatenate([hfse.channel.kernel[...], hfse.narrow.kernel[...]], 1).T.astype(x.dtype)
-    if hfse.channel_norm.use_running_average:
+    if not hfse.channel_norm.uses_batch:
         narrow = x.project(kernels[None, None, width:])
         channel = hfse.channel_norm(hfse.channel(cells.mean(2)))
     else:  # B2's batch variance is that of every position, so its 1x1 layer has to come first

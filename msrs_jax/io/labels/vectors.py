@@ -16,7 +16,7 @@ import rasterio.features
 from affine import Affine
 from rasterio.crs import CRS
 
-from msrs_jax.errors import UserError, some
+from msrs_jax.errors import NoOverlap, UserError, some
 from msrs_jax.io.labels.class_csv import MAX_ID, ClassInfo, tidy, whole_number
 from msrs_jax.io.labels.layer import BLANK, IGNORED, Ignore, Layer
 from msrs_jax.io.labels.shape_numbers import number_shapes
@@ -127,7 +127,7 @@ def vector_layer(
     shapes, values = _in_pixels(source, features.shapes[drawn], features.crs, target), values[drawn]
     near = shapely.intersects(shapely.envelope(shapes), shapely.box(0, 0, *target.grid.shape[::-1]))
     if not near.any():
-        raise UserError(
+        raise NoOverlap(
             f"{source} ({extent(shapely.total_bounds(features.shapes), features.crs)}) and {target.name} "
             f"({extent(target.grid.bounds, target.grid.crs)}) do not overlap. Check that they show the same "
             "ground, that each states its true CRS, and that x comes before y."
