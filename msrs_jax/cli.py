@@ -23,6 +23,7 @@ COMMANDS = {
     "predict": "classify a scene or chips with a trained run",
     "evaluate": "score any class map against labels",
     "prepare": "write a run's training records ahead of time",
+    "cache": "list and delete prepared records",
     "describe": "show what a raster or label file holds",
     "export": "write a trained network as StableHLO or ONNX",
 }
