@@ -38,11 +38,21 @@ _LEIPZIG = {
     "data.labels": "leipzig/leipzig_points.gpkg",
     "data.label_field": "land_cover",
 }
+_DUBAI_TILES = {"data.scenes": "dubai_tiles/scenes.csv", "data.ignore": "#9b9b9b,#000000"}
+_UC_MERCED = {"data.image": "ucmerced"}
+_NO_MODULES = {f"model.{name}": False for name in ("multiscale", "channel_attention", "position_attention")}
+_RESNET_50 = {
+    "model.depth": 50,
+    "model.weights": "hf:timm/resnet50.a1_in1k",
+    "model.frozen_stages": 3,
+    "train.epochs": 7,
+    "train.learning_rate": 7e-4,
+}
 _SEEDS = {"runs": 3, "train.refit": False}
 _BARE = {"refine.head": False, "refine.smoothing": False, "train.refit": False}
 _SAMPLING: dict[str, Any] = {"model.patch": 16, "train.steps": 300, "train.augment": False}
 _SAMPLING |= {"split.kind": "random", "split.train": 100, "split.val": 20}
-_FILE_KEYS = ("data.image", "data.pan", "data.labels", "data.test_labels")
+_FILE_KEYS = ("data.image", "data.pan", "data.labels", "data.test_labels", "data.scenes")
 _REFERENCES = {"north_carolina": "north_carolina/reference.tif"}  # maps to score against as well, by prefix
 
 
@@ -72,7 +82,12 @@ EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "leipzig": ("feedback_fcn", _LEIPZIG),
     "dubai_blocks": ("feedback_fcn", _DUBAI),
     "indian_pines_long": ("sms_aacf_ip_long", {"runs": 3}),
-    "uc_merced": ("msa_net", {"data.image": "ucmerced"}),
+    "uc_merced": ("msa_net", _UC_MERCED),
+    "uc_merced_imagenet": ("msa_net_imagenet", _UC_MERCED),
+    "uc_merced_backbone": ("msa_net_imagenet", _UC_MERCED | _NO_MODULES),
+    "uc_merced_resnet50": ("msa_net_imagenet", _UC_MERCED | _RESNET_50),
+    "dubai_tiles": ("feedback_fcn_tiles", _DUBAI_TILES),
+    "dubai_tiles_scratch": ("feedback_fcn_tiles", _DUBAI_TILES | {"model.weights": None}),
     "houston_gca_rms": ("scca_net", _HOUSTON | _SEEDS | _BARE | {"model.gca_scale": "rms"}),
     "north_carolina_dilated": ("feedback_fcn", _LANDSAT | _BARE | {"model.dilation": 2}),
     **{
@@ -98,7 +113,7 @@ def row(name: str, metrics: dict[str, Any], seconds: float) -> str:
     baselines, interval = metrics["baselines"], metrics.get("oa_interval")
     others = [
         metrics.get("network"),
-        baselines.get("rival", baselines["classical"]),
+        baselines.get("rival") or baselines["classical"],
         baselines.get("nearest_label"),
     ]
     cells = [f"`{name}`", figure(metrics, "oa", 1)]

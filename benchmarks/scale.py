@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -73,6 +74,25 @@ def refined(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
     return maps(folder, arguments, arguments.model or "feedback_fcn")
 
 
+def scenes(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
+    """A whole `train` on 12 scenes and on 120, with at most 64 files open."""
+    resource.setrlimit(resource.RLIMIT_NOFILE, (64, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+    rows, results = ["image,labels"], []
+    for i in range(120):
+        files = synthetic.write_scene(folder / f"scene{i}", 256 - i % 12, 256 - i // 12, 4, 6, field=40)
+        rows.append(",".join(files.values()))
+    for name, count in (("compiling", 12), ("small", 12), ("large", 120)):
+        (folder / "scenes.csv").write_text("\n".join(rows[: count + 1]), encoding="utf-8")
+        keys = {"data.scenes": folder / "scenes.csv", "model.weights": None, "train.steps": 5}
+        results.append(train(folder, "feedback_fcn_tiles", keys, name))
+    _, small, large = results
+    return {
+        "small": small,
+        "large": large,
+        "peak_megabytes_ratio": large["peak_megabytes"] / small["peak_megabytes"],
+    }
+
+
 def pair(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
     """Training on the papers' largest pair, PAN 18,192 x 18,164, up to its first validation."""
     files = synthetic.write_scene(folder / "scene", 4548, 4541, 4, 11, ratio=4, field=150)
@@ -115,7 +135,7 @@ def startup(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (maps, refined, pair, pavia, feeding, startup)}
+    cases = {case.__name__: case for case in (maps, refined, scenes, pair, pavia, feeding, startup)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "case", choices=cases, help=" ".join(f"{name}: {case.__doc__}" for name, case in cases.items())
