@@ -102,7 +102,7 @@ def test_every_key_is_documented(network):
         f"networks/{network}.md",
         "antss.md",
         "chips.md",
-        "scenes.md",
+        "tiles.md",
     )
     text = "".join((tiny.ROOT / "docs" / page).read_text() for page in pages)
     keys = loading.flatten(load_config(network))
