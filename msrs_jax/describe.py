@@ -13,7 +13,7 @@ FORMAT_VERSION = 1
 
 
 def describe(path: str | Path) -> dict[str, Any]:
-    """Size, bands, type, CRS, nodata, variables and label counts, as a dict that JSON can hold.
+    """Size, bands, scales, type, CRS, nodata, variables and label counts, as a dict that JSON can hold.
 
     `kind` is "raster", "arrays" (several variables), "vector", "classes" (a CSV) or "chips" (a folder).
     """
@@ -23,7 +23,7 @@ def describe(path: str | Path) -> dict[str, Any]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", help="an image, labels, a map, a classes CSV or a folder of class folders")
+    parser.add_argument("path", help="an image, a product folder, labels, a map, a classes CSV or chips")
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 

@@ -42,11 +42,12 @@ def evaluate(
     from msrs_jax.io.labels.class_csv import read_classes
     from msrs_jax.io.labels.layer import Ignore
     from msrs_jax.io.labels.rasters import raster_layer
+    from msrs_jax.io.labels.shape_files import find_labels
     from msrs_jax.io.rasters.reader import open_plane
     from msrs_jax.io.source import find_source
     from msrs_jax.reporting.metrics import ratio, score
 
-    source = find_source(labels)
+    source = find_labels(labels)
     listed = read_classes(find_source(classes).path) if classes else []
     raster = open_plane(map)
     mapped = raster_layer(raster, Ignore("nothing" if map_nodata is None else map_nodata), listed)

@@ -8,6 +8,8 @@ FORMAT_VERSION = 1
 # A model that drops bands, smooths its input or refines its output. A reader of version 1 would pass
 # over those steps in silence, so it must refuse the model.
 RECIPE_VERSION = 2
+# A model that chooses bands, sets nodata or converts units, which a reader of version 2 would pass over.
+PROFILE_VERSION = 3
 
 
 def check_version(version: object, path: Path, newest: int = FORMAT_VERSION) -> None:

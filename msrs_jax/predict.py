@@ -1,9 +1,13 @@
 """Classifies a scene into a GeoTIFF, or chips into a CSV, with a trained run."""
 
 import argparse
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from msrs_jax import cli, runtime
+from msrs_jax.config.values import convert
+from msrs_jax.errors import UserError
 from msrs_jax.parallel.hosts import add_host_arguments, cluster
 
 
@@ -15,12 +19,15 @@ def predict(
     pan: str | Path | None = None,
     probabilities: str | Path | None = None,
     confidence: str | Path | None = None,
+    bands: str | Sequence[str | int] | None = None,
+    nodata: str | float | None = None,
 ) -> Path:
     """Writes the class map of `image` to `out`, and returns that path.
 
     `probabilities` adds a file with a band for each class, and `confidence` one with the winning class's
     probability. For msa_net, `image` is a chip or a folder of chips, and the outputs are CSV files.
     For the other networks, `image` may be a CSV list or a folder of scenes, and the outputs are then folders.
+    `bands` and `nodata` are as the `data` keys of the same names.
     """
     from msrs_jax.io.scene_lists import holds_scenes
     from msrs_jax.run.folder import check_outputs, model_path
@@ -38,8 +45,12 @@ def predict(
     from msrs_jax.run.stored_model import load_model
 
     task, network = load_model(model)
+    chosen = convert("--bands", bands, tuple[str, ...])
+    if task.options.task == "chips" and (chosen or nodata is not None):
+        raise UserError("msa_net takes chips as they are. Drop --bands and --nodata.")
     devices = Devices()
-    apply_model(task, network, devices, Request(str(image), out, None if pan is None else str(pan), *extras))
+    request = Request(str(image), out, None if pan is None else str(pan), *extras)
+    apply_model(task, network, devices, replace(request, bands=chosen, nodata=nodata))
     devices.on_leader(lambda: None)
     return out
 
@@ -65,12 +76,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--probabilities", type=Path, metavar="FILE", help="also write every class's probability"
     )
     parser.add_argument("--confidence", type=Path, metavar="FILE", help="also write the winning probability")
+    parser.add_argument("--bands", metavar="LIST", help="the scene's bands to use, by number or name")
+    parser.add_argument("--nodata", metavar="VALUE", help="the scene's nodata value, or `nothing`")
     add_host_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     runtime.start(cluster(arguments))
-    extras = {name: getattr(arguments, name) for name in ("pan", "probabilities", "confidence")}
+    extras = {
+        name: getattr(arguments, name) for name in ("pan", "probabilities", "confidence", "bands", "nodata")
+    }
     print(f"Wrote {predict(arguments.run, arguments.image, arguments.out, **extras)}")
 
 

@@ -46,6 +46,9 @@ class DataConfig:
     classes: str | None = None
     background: bool = False
     scenes: str | None = None
+    bands: tuple[str, ...] = ()
+    nodata: str | None = None
+    as_stored: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,6 +25,8 @@ def _convert(value: Any, kind: Any) -> Any:
     if origin is Literal:
         return {str(choice).lower(): choice for choice in parts}[str(value).lower()]
     if origin is tuple:
+        if parts[0] is str and value in (None, "none", "None"):
+            return ()
         items = [item.strip() for item in value.strip("()[]").split(",")] if isinstance(value, str) else value
         return tuple(_convert(item, parts[0]) for item in items if item != "")
     if kind is bool:

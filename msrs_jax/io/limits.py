@@ -10,6 +10,11 @@ MAX_LABEL_PIXELS = 1_000_000_000  # labels are held in memory, at two bytes a pi
 MAX_BYTES_AT_ONCE = 4 << 30  # for formats that cannot be read a window at a time
 MAX_TEXT_BYTES = 512 << 20
 MAX_TABLE_BYTES = 8 << 20
+MAX_POINT_TABLE_BYTES = 64 << 20
+MAX_XML_BYTES = 128 << 20
+MAX_UNPACKED_BYTES = 2 << 30
+MAX_FOLDER_FILES = 10_000  # in a folder, a pattern or an archive
+MAX_SCENE_FILES = 500  # each stays open, and a process may often hold only 1,024
 
 
 def check_size(name: str, rows: int, cols: int, bands: int) -> None:

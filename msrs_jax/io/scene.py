@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ import numpy as np
 from msrs_jax.errors import UserError
 from msrs_jax.io.downloads.datasets import resolve
 from msrs_jax.io.grid import Grid, Window
+from msrs_jax.io.imagery import Expected, ImageOptions, to_map, to_train_on
 from msrs_jax.io.labels import vectors
 from msrs_jax.io.labels.class_csv import read_classes
 from msrs_jax.io.labels.layer import BLANK, IGNORED, Layer, recode
@@ -24,11 +25,17 @@ from msrs_jax.io.labels.reading import (
     read_layer,
     shared_key,
 )
+from msrs_jax.io.labels.shape_files import find_labels
+from msrs_jax.io.matching import checked
+from msrs_jax.io.profile import Profile, Reading
 from msrs_jax.io.rasters.align import Shape, align_pan
-from msrs_jax.io.rasters.empty_bands import as_trained, drop_empty
+from msrs_jax.io.rasters.exif import as_shown
 from msrs_jax.io.rasters.raster import Pixels, Raster
-from msrs_jax.io.rasters.reader import open_image, open_plane, plane_shapes
+from msrs_jax.io.rasters.reader import open_plane, plane_shapes
+from msrs_jax.io.rasters.several import with_product_scale
+from msrs_jax.io.rasters.views import View
 from msrs_jax.io.source import find_source
+from msrs_jax.io.spread import Spread
 
 if TYPE_CHECKING:
     from msrs_jax.config.schema import DataConfig
@@ -43,22 +50,26 @@ class Scene:
     ratio: int = 1
     dropped_bands: tuple[int, ...] = ()  # of the image's files, counted from 1, for holding only nodata
     largest: Grid | None = None  # among scenes that are mapped together, and so in tiles of one shape
+    reading: Reading | None = field(default_factory=Reading)  # None under data.as_stored
 
     @property
     def grid(self) -> Grid:
         return self.image.grid
 
+    def profile(self) -> Profile | None:
+        """What a model remembers of it. A model without one reads files as they are stored."""
+        return self.reading and Profile.of(self.image, self.reading, self.pan)
 
-class _UnderPan(Raster):
+
+class _UnderPan(View):
     """An image whose pixels are valid only where all the PAN pixels on them are too."""
 
     def __init__(self, image: Raster, pan: Raster, ratio: int) -> None:
-        self._image, self._pan, self._ratio = image, pan, ratio
-        self.name, self.grid, self.paths = image.name, image.grid, image.paths
-        self.bands, self.dtype, self.nodata = image.bands, image.dtype, image.nodata
+        super().__init__(image)
+        self._pan, self._ratio, self.all_valid = pan, ratio, False
 
     def read_inside(self, window: Window) -> Pixels:
-        values, valid = self._image.read_inside(window)
+        values, valid = self._source.read_inside(window)
         fine = self._pan.read_inside(window.scaled(self._ratio))[1]
         if not fine.all():
             valid &= (
@@ -74,23 +85,30 @@ def open_scene(
     bands: int | None = None,
     ratio: int | None = None,
     dropped_bands: Sequence[int] = (),
+    profile: Profile | None = None,
+    spread: Spread | None = None,
+    options: ImageOptions | None = None,
 ) -> Scene:
-    """A scene to map. `bands`, `ratio` and `dropped_bands` are those of the model's training scene."""
-    return _open(image, pan, bands, ratio, dropped=dropped_bands)[0]
+    """A scene to map, checked against a model's training scene, which all but `options` describe.
+
+    `spread` stands in for the `profile` of a model that has none.
+    """
+    expected = Expected(bands, dropped_bands, profile, spread)
+    return _open(image, pan, options or ImageOptions(), expected=expected, ratio=ratio)[0]
 
 
 def open_labelled(data: "DataConfig") -> tuple[Scene, Labels]:
     """A scene to train on, with its labels on the image's grid."""
     image, labels, listed = resolve(data.name, data.image, data.labels)
-    sources = {"labels": find_source(labels)}
+    sources = {"labels": find_labels(labels)}
     if data.test_labels:
-        sources["test_labels"] = find_source(data.test_labels)
+        sources["test_labels"] = find_labels(data.test_labels)
     paths = {"classes": [find_source(data.classes).path]} if data.classes else {}
     listed = read_classes(paths["classes"][0]) if paths else listed
-    beside = [] if sources["labels"].suffix in vectors.SUFFIXES else plane_shapes(sources["labels"])
-    scene, pan_grid = _open(image, data.pan, beside=beside)
+    beside = [] if vectors.holds_shapes(sources["labels"]) else plane_shapes(sources["labels"])
+    scene, pan_grid = _open(image, data.pan, ImageOptions(data.bands, data.nodata, data.as_stored), beside)
 
-    options = LabelOptions(data.label_field, data.ignore, listed, data.background)
+    options = LabelOptions(data.label_field, data.ignore, listed, data.background, data.as_stored)
     layers = [read_layer(source, scene.image, options, pan_grid) for source in sources.values()]
     layer, *test = layers
     merge_classes(layers, shared_key(layer, test[0]) if test else layer.by)
@@ -127,29 +145,38 @@ def fingerprint(paths: Iterable[str | Path]) -> str:
 def _open(
     image: str,
     pan: str | None,
-    bands: int | None = None,
-    ratio: int | None = None,
+    options: ImageOptions,
     beside: Sequence[Shape] = (),
-    dropped: Sequence[int] | None = None,
+    expected: Expected | None = None,
+    ratio: int | None = None,
 ) -> tuple[Scene, Grid | None]:
     """The scene, and the grid that the PAN file had before it was aligned.
 
-    Without `dropped`, the scene is one to train on, and loses its own empty bands.
+    Without `expected`, the scene is one to train on, and loses its own empty bands.
     """
     source = find_source(pan) if pan else None
-    if source and not beside and not bands:
+    if source and not beside and not (expected and expected.bands):
         beside = plane_shapes(source)
-    raster = open_image(image, bands=bands and bands + len(dropped or ()), beside=beside)
-    if dropped is None:
-        raster, dropped = drop_empty(raster)
-    elif bands:
-        raster = as_trained(raster, bands, dropped)
+    if expected is None:
+        raster, reading, dropped = to_train_on(image, options, beside)
+    else:
+        raster, reading, dropped = (
+            to_map(image, options, expected, beside),
+            Reading(),
+            tuple(expected.dropped),
+        )
+    kept = None if options.as_stored else reading
     if source is None:
-        return Scene(raster, dropped_bands=tuple(dropped)), None
+        return Scene(raster, dropped_bands=dropped, reading=kept), None
     plane = open_plane(source, raster.grid.shape, finer=True)
+    if not options.as_stored:
+        plane = with_product_scale(as_shown(plane))
     aligned, ratio = align_pan(plane, raster, ratio)
+    aligned.described = plane.described
+    if expected and expected.profile and expected.profile.pan:
+        aligned = checked(aligned, replace(expected.profile.pan, pixel_metres=None))
     under = raster if aligned.all_valid else _UnderPan(raster, aligned, ratio)
-    return Scene(under, aligned, ratio, tuple(dropped)), plane.grid
+    return Scene(under, aligned, ratio, dropped, kept), plane.grid
 
 
 def _overlay(layer: Layer, test: Layer) -> np.ndarray:

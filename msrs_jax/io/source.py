@@ -1,15 +1,21 @@
 """From what a user typed to files on disk, with the checks that every format shares."""
 
 import codecs
+import glob
+import itertools
 import logging
+import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 from msrs_jax.errors import UserError
+from msrs_jax.io.limits import MAX_FOLDER_FILES
 
 log = logging.getLogger(__name__)
-LAYOUTS = ("bands-first", "bands-last")
+LAYOUTS = ("bands-first", "bands-last", "bands-middle")
+OFF_THE_NETWORK = {"CPL_VSIL_CURL_ALLOWED_FILENAME": "none"}  # for GDAL
 _REMOTE = re.compile(r"[a-z][a-z0-9+.-]+://|/vsi[a-z0-9_]+[/?]", re.IGNORECASE)
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -26,13 +32,15 @@ class Source:
     path: Path
     part: str | None = None
     layout: str | None = None
+    others: tuple["Source", ...] = ()  # further files of the same labels
 
     @property
     def suffix(self) -> str:
         return self.path.suffix.lower()
 
     def __str__(self) -> str:
-        return f"{self.path}:{self.part}" if self.part else str(self.path)
+        more = f" and {len(self.others)} more" if self.others else ""
+        return (f"{self.path}:{self.part}" if self.part else str(self.path)) + more
 
 
 def find_sources(text: str | Path) -> list[Source]:
@@ -56,6 +64,30 @@ def find_source(text: str | Path) -> Source:
     if others:
         raise UserError(f"{text} lists {len(others) + 1} files where one is expected. Give a single file.")
     return first
+
+
+def matching_files(text: str) -> list[Path]:
+    """The files that a pattern with *, ? or [] fits. None if `text` is itself a name."""
+    if not re.search(r"[*?[]", text) or _existing(text):
+        return []
+    names = list(itertools.islice(glob.iglob(os.path.expanduser(text)), MAX_FOLDER_FILES + 1))  # noqa: PTH111, PTH207
+    if len(names) > MAX_FOLDER_FILES:
+        raise UserError(f"{text} fits more than {MAX_FOLDER_FILES:,} files. Give a narrower pattern.")
+    return [Path(name) for name in sorted(names, key=natural_order) if Path(name).is_file()]
+
+
+def folder_at(text: str) -> Path | None:
+    path = _on_disk(text) if text else None
+    return path if path and path.is_dir() else None
+
+
+def natural_order(name: str) -> tuple[str | int, ...]:
+    """Sorts B2 before B10."""
+    return tuple(int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", name.casefold())))
+
+
+def is_hidden(path: Path) -> bool:
+    return path.name.startswith(".") or "__MACOSX" in path.parts
 
 
 def refuse_remote(text: str) -> None:
@@ -128,26 +160,54 @@ def damaged(path: Path | str, error: BaseException) -> UserError:
     )
 
 
-def read_text(path: Path, limit: int) -> str:
+def not_read(path: Path) -> UserError:
+    """For a sound file of a kind that has no reader here."""
+    packed = path.suffix.lower() in (".zip", ".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
+    remedy = "Save an image as GeoTIFF, shapes as GeoPackage, and a table as CSV."
+    return UserError(
+        f"{path} is in a format that is not read here ({path.suffix or 'no file ending'}). "
+        + ("Unpack it, and give the file or folder inside." if packed else remedy)
+    )
+
+
+def parse_xml(path: Path, limit: int) -> ElementTree.Element:
+    """Refuses entities, which can name other files or swell without end."""
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']((?:iso-8859|windows)-\d+)", first_bytes(path), re.I)
+    text = read_text(path, limit, declared[1].decode() if declared else "utf-8")
+    if "<!ENTITY" in text:
+        raise UserError(f"{path} declares XML entities, which are not read. Export it again without them.")
+    try:
+        return ElementTree.fromstring(text.lstrip())
+    except ElementTree.ParseError as error:
+        raise UserError(f"{path} is not valid XML: {error}. Mend it, or export it again.") from error
+
+
+def read_text(path: Path, limit: int, declared: str = "utf-8") -> str:
     """A text file as editors and spreadsheets save it: UTF-8, UTF-16, UTF-32 or Western Windows text."""
     if (size := path.stat().st_size) > limit:
         raise UserError(
             f"{path} has {size:,} bytes, and the limit is {limit:,}. Check that it is the right file."
         )
     raw = first_bytes(path, size)
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), declared)
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
         return raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
+    except LookupError as error:
+        raise UserError(f"{path} declares an unknown encoding, {declared}. Save it as UTF-8.") from error
     except UnicodeDecodeError as error:
         line, start = raw.count(b"\n", 0, error.start) + 1, error.start
     text = raw.decode("cp1252", errors="replace")
-    # Western text has accents here and there; other scripts come out as runs of them, or as symbols.
-    if encoding != "utf-8" or re.search(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿŒœ€–—‘’“”«»°²³µ\xa0]", text):
+    if encoding != "utf-8" or not looks_western(text):
         raise UserError(f"{path}, line {line}: the text's encoding cannot be told. Save the file as UTF-8.")
     sample = text[max(start - 15, 0) : start + 15]
     log.warning(
         "%s is not UTF-8; read as Windows-1252 (line %d: %r). If wrong, save it as UTF-8.", path, line, sample
     )
     return text
+
+
+def looks_western(text: str) -> bool:
+    """Western text has accents here and there; other scripts come out as runs of them, or as symbols."""
+    return not re.search(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿŒœ€–—‘’“”«»°º²³µ\xa0]", text)

@@ -7,16 +7,25 @@ from pathlib import Path
 from typing import Any
 
 from msrs_jax.chips.folders import by_class, images_under
-from msrs_jax.io.labels import vectors
+from msrs_jax.errors import UserError
+from msrs_jax.io.labels import envi_rois, point_tables, shape_files
 from msrs_jax.io.labels.class_csv import read_classes
+from msrs_jax.io.labels.features import Features
 from msrs_jax.io.labels.layer import Ignore, count_codes
+from msrs_jax.io.labels.ogr import field_values
 from msrs_jax.io.labels.rasters import Coded, NotLabels
-from msrs_jax.io.limits import MAX_LABEL_PIXELS
+from msrs_jax.io.limits import MAX_LABEL_PIXELS, MAX_POINT_TABLE_BYTES
 from msrs_jax.io.rasters.arrays import Variable
+from msrs_jax.io.rasters.empty_bands import find_empty
+from msrs_jax.io.rasters.exif import as_shown
+from msrs_jax.io.rasters.fill import find_fill
 from msrs_jax.io.rasters.gdal import GdalRaster
+from msrs_jax.io.rasters.product_metadata import NAME as METADATA
+from msrs_jax.io.rasters.products import is_one_scene
 from msrs_jax.io.rasters.raster import Raster
 from msrs_jax.io.rasters.reader import contents, open_image, open_plane, planes
-from msrs_jax.io.source import Source, find_sources
+from msrs_jax.io.rasters.sampling import sample
+from msrs_jax.io.source import Source, find_sources, first_bytes, folder_at, matching_files, read_text
 
 Facts = dict[str, Any]
 _MOST_VALUES = 30  # listed for each attribute
@@ -24,25 +33,50 @@ _MOST_IDS = 100  # more than this in an 8-bit band with no legend is taken for a
 
 
 def summarise(text: str) -> Facts:
-    if text and Path(text).is_dir():
-        return _chips(Path(text))
-    source, *others = find_sources(text)
-    if others:
+    if folder := folder_at(text):
+        return _folder(folder)
+    sources = [Source(path) for path in matching_files(text)] or find_sources(text)
+    source = sources[0]
+    if all(map(shape_files.holds_shapes, sources)) and not METADATA.fullmatch(source.path.name):
+        if source.suffix in shape_files.TABLES and not _holds_points(source.path):
+            return {"kind": "classes", "classes": [asdict(row) for row in read_classes(source.path)]}
+        return _shapes(text)
+    if len(sources) > 1 or METADATA.fullmatch(source.path.name):
         return {"kind": "raster", **_raster(open_image(text), count=False)}
-    if source.suffix in (".csv", ".tsv", ".txt"):
-        return {"kind": "classes", "classes": [asdict(row) for row in read_classes(source.path)]}
-    if source.suffix in vectors.SUFFIXES:
-        names = [source.part] if source.part else vectors.list_layers(source)
-        parts = [replace(source, part=name) for name in names] or [source]
-        return {"kind": "vector", "layers": [_layer(part) for part in parts]}
     found = contents(source)
     if isinstance(found, Raster):
-        return {"kind": "raster", **_raster(found)}
+        return {"kind": "raster", **_raster(as_shown(found))}
     variables = [_variable(source, variable) for variable in found]
-    if len(found) == 1 and found[0].numeric and len(found[0].shape) in (2, 3):
-        listed = {"variables": variables} if found[0].name else {}
+    images = [
+        variable for variable in found if len(variable.shape) > 1 or source.suffix not in (".nc", ".nc4")
+    ]
+    if len(images) == 1 and images[0].numeric and len(images[0].shape) in (2, 3):
+        listed = {"variables": variables} if images[0].name else {}
         return {"kind": "raster", **_raster(open_image(text), count=not listed), **listed}
     return {"kind": "arrays", "variables": variables}
+
+
+def _folder(folder: Path) -> Facts:
+    if is_one_scene(folder):
+        return {"kind": "raster", **_raster(open_image(folder), count=False)}
+    try:
+        return _chips(folder)
+    except UserError:
+        if any(path.suffix.lower() in shape_files.GIS for path in folder.iterdir()):
+            return _shapes(str(folder))
+        raise
+
+
+def _holds_points(path: Path) -> bool:
+    if first_bytes(path).startswith((b"PK\3\4", b"\xd0\xcf")):
+        return False
+    text = read_text(path, MAX_POINT_TABLE_BYTES)
+    return envi_rois.is_roi_text(text) or point_tables.rows_of(text, path) is not None
+
+
+def _shapes(text: str) -> Facts:
+    layers = shape_files.read_layers(shape_files.find_labels(text))
+    return {"kind": "vector", "layers": [_layer(layer) for layer in layers]}
 
 
 def _chips(folder: Path) -> Facts:
@@ -53,7 +87,7 @@ def _chips(folder: Path) -> Facts:
 
 def _raster(raster: Raster, count: bool = True) -> Facts:
     grid, nodata, t = raster.grid, raster.nodata, raster.grid.transform
-    facts: Facts = {"format": raster.format} if isinstance(raster, GdalRaster) else {}
+    facts: Facts = {"format": raster.format} if raster.format else {}
     facts |= {"rows": grid.rows, "cols": grid.cols, "bands": raster.bands, "dtype": raster.dtype.name}
     if isinstance(raster, GdalRaster) and raster.bands_dropped:
         facts["bands_dropped"] = raster.bands_dropped
@@ -62,7 +96,24 @@ def _raster(raster: Raster, count: bool = True) -> Facts:
     facts["pixel_size"] = None if t is None else [math.hypot(t.a, t.d), math.hypot(t.b, t.e)]
     facts["bounds"] = None if t is None else list(grid.bounds)
     facts["nodata"] = nodata if nodata is None or math.isfinite(nodata) else str(nodata)
-    return facts | (_label_counts(raster) if count else {})
+    return facts | _band_facts(raster) | (_label_counts(raster) if count else {})
+
+
+def _band_facts(raster: Raster) -> Facts:
+    """Only those that the file has."""
+    bands, facts = raster.band_info, dict[str, Any]()
+    for key, part in (("band_names", "name"), ("common_names", "common"), ("wavelengths", "wavelength")):
+        if any(values := [getattr(band, part) for band in bands]):
+            facts[key] = values
+    if any(band.scaled for band in bands):
+        facts |= {"scales": [band.scale for band in bands], "offsets": [band.offset for band in bands]}
+    if empty := find_empty(raster):
+        facts["empty_bands"] = list(empty)
+    elif not raster.all_valid and not len(sample(raster)):
+        facts["empty"] = True
+    if raster.bands > 1 and (fill := find_fill(raster)) is not None:
+        facts["untagged_fill"] = fill
+    return facts | ({"exif_orientation": raster.orientation} if raster.orientation != 1 else {})
 
 
 def _label_counts(raster: Raster) -> Facts:
@@ -91,20 +142,19 @@ def _variable(source: Source, variable: Variable) -> Facts:
     return facts
 
 
-def _layer(source: Source) -> Facts:
+def _layer(features: Features) -> Facts:
     import shapely
 
-    features = vectors.read_features(source)
     fields = []
     for name, column in features.fields.items():
-        counts = Counter(vectors.field_values(column))
+        counts = Counter(field_values(column))
         facts: Facts = {"name": name, "distinct": len(counts)}
         if len(counts) <= _MOST_VALUES and (column.dtype.kind != "f" or not (column % 1 > 0).any()):
             facts["values"] = [{"value": value or None, "features": n} for value, n in sorted(counts.items())]
         fields.append(facts)
     drawn = [shape for shape in features.shapes if shape is not None]
     return {
-        "name": source.part or source.path.stem,
+        "name": features.layer,
         "features": len(features.shapes),
         "geometry": sorted({shape.geom_type for shape in drawn}),
         "crs": features.crs.to_string() if features.crs else None,

@@ -154,6 +154,8 @@ class RunFolder:
 
         def is_ours(key: str) -> bool:
             same_config = key not in known or first["shipped"] == origin.shipped
+            if key == "data.as_stored":  # how the run has read its files, whichever config named them
+                return key not in (*chosen, *first["chosen"])
             return same_config and key not in (*chosen, *first["chosen"]) and not key.startswith("data.")
 
         differing = [key for key in new if old[key] != new[key]]

@@ -1,6 +1,6 @@
 """From a network and a scene to map files, by way of the disk where the probabilities are refined."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,10 @@ import numpy as np
 from msrs_jax.io import maps
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.io.grid import Grid
+from msrs_jax.io.imagery import ImageOptions
 from msrs_jax.io.rasters.geotiff import Scratch, tiles
 from msrs_jax.io.scene import Scene, open_scene
+from msrs_jax.io.spread import Spread
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.refining.refinement import Refinement, refine_scene
 from msrs_jax.run.problem import Request
@@ -57,15 +59,33 @@ class Mapper:
         return classify_scene(self._task, network, self._devices, scene, program=self._program)
 
 
-def open_for(task: SceneTask[Any], image: str, pan: str | None) -> Scene:
-    """A scene that the task's model can map."""
+def open_for(
+    task: SceneTask[Any],
+    image: str,
+    pan: str | None,
+    *,
+    bands: Sequence[str | int] = (),
+    nodata: str | float | None = None,
+) -> Scene:
+    """A scene that the task's model can map, checked against the one that it was trained on."""
     task.check_pan(pan, "--pan", task.options.network)
     spec = task.spec
-    return open_scene(image, pan, bands=spec.bands, ratio=spec.ratio, dropped_bands=spec.dropped_bands)
+    normaliser = spec.normalisers[task.picture_input]
+    return open_scene(
+        image,
+        pan,
+        bands=spec.bands,
+        ratio=spec.ratio,
+        dropped_bands=spec.dropped_bands,
+        profile=spec.profile,
+        spread=None if spec.profile else Spread.of_normaliser(normaliser.mean, normaliser.scale),
+        options=ImageOptions(bands, nodata, as_stored=spec.profile is None),
+    )
 
 
 def predict_scene(task: SceneTask[Any], network: Any, devices: Devices, request: Request) -> None:
-    scene, extras = open_for(task, request.image, request.pan), (request.probabilities, request.confidence)
+    scene = open_for(task, request.image, request.pan, bands=request.bands, nodata=request.nodata)
+    extras = request.probabilities, request.confidence
     Mapper(task, network, devices).write(network, task.spec.refinement, scene, request.out, *extras)
 
 

@@ -51,3 +51,5 @@ class Request:
     pan: str | None = None
     probabilities: Path | None = None
     confidence: Path | None = None
+    bands: Sequence[str | int] = ()
+    nodata: str | float | None = None

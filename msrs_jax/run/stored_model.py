@@ -9,8 +9,9 @@ from flax import nnx
 from msrs_jax.config.loading import options_from_json
 from msrs_jax.data.normalise import Normaliser
 from msrs_jax.errors import UserError
-from msrs_jax.formats import RECIPE_VERSION
+from msrs_jax.formats import PROFILE_VERSION, RECIPE_VERSION
 from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.profile import Profile
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.refining.refinement import Refinement
 from msrs_jax.refining.smoothing import Smoothing
@@ -32,6 +33,7 @@ def describe_model(spec: ModelSpec) -> dict[str, Any]:
         "normalisers": {name: normaliser.to_json() for name, normaliser in spec.normalisers.items()},
         **({"dropped_bands": list(spec.dropped_bands)} if spec.dropped_bands else {}),
         **({"smoothing": spec.smoothing.to_json()} if spec.smoothing else {}),
+        **({"profile": spec.profile.to_json()} if spec.profile else {}),
     }
 
 
@@ -42,6 +44,8 @@ def save_model(workdir: Path, spec: ModelSpec, network: Any, devices: Devices) -
         info["refinement"] = spec.refinement.to_json()
     if spec.dropped_bands or spec.smoothing or spec.refinement:
         info["format_version"] = RECIPE_VERSION
+    if spec.profile and spec.profile.changes_reading:
+        info["format_version"] = PROFILE_VERSION
     orbax_folder.save(workdir / "model", arrays, info, devices)
 
 
@@ -64,6 +68,7 @@ def load_model(run: str | Path) -> tuple[Task[Any], Any]:
             tuple(info.get("dropped_bands", ())),
             Smoothing.from_json(info["smoothing"]) if "smoothing" in info else None,
             Refinement.from_stored(info["refinement"], own) if "refinement" in info else None,
+            Profile.from_json(info["profile"]) if "profile" in info else None,
         )
         task = task_class(spec.options)(spec)
         network = task.build()

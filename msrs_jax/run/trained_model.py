@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from msrs_jax.chips.images import BadChip, decode, resize
 from msrs_jax.errors import UserError
 from msrs_jax.fast.accelerate import NumpyRngs
-from msrs_jax.io.rasters.empty_bands import as_trained
+from msrs_jax.io.matching import model_bands
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.scene import Scene
 from msrs_jax.models.network import Maps
@@ -70,9 +70,7 @@ def _scene(task: SceneTask[Any], image: Image, pan: Image | None) -> Scene:
     if isinstance(image, str | os.PathLike) and isinstance(pan, str | os.PathLike | None):
         return open_for(task, str(image), None if pan is None else str(pan))
     spec, values = task.spec, _array(image)
-    if values.shape[2] == spec.bands + len(spec.dropped_bands):
-        values = np.delete(values, [band - 1 for band in spec.dropped_bands], 2)
-    raster = as_trained(ArrayRaster(values), spec.bands, spec.dropped_bands)
+    raster = model_bands(ArrayRaster(values), spec.bands, spec.dropped_bands, spec.profile)
     if pan is None:
         return Scene(raster)
     fine, wanted = _array(pan), (spec.ratio * values.shape[0], spec.ratio * values.shape[1], 1)

@@ -18,6 +18,7 @@ from msrs_jax.errors import UserError
 from msrs_jax.fast.accelerate import NumpyRngs, accelerated
 from msrs_jax.fast.dropout import key_by_sample
 from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.profile import Profile
 from msrs_jax.refining.refinement import Refinement
 from msrs_jax.refining.smoothing import Smoothing
 
@@ -38,6 +39,7 @@ class ModelSpec:
     dropped_bands: tuple[int, ...] = ()  # of the training files, from 1; `bands` counts those that are left
     smoothing: Smoothing | None = None  # of the network's input
     refinement: Refinement | None = None  # of its output
+    profile: Profile | None = None  # of the training scene; without one, files are read as they are stored
 
 
 def network_class(name: str) -> Any:

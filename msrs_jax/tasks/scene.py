@@ -97,7 +97,9 @@ class SceneTask(Task[Options]):
         """How the input named `picture_input` is made from a pixel's bands, for an export's description."""
         name, spec = self.picture_input, self.spec
         product = "*" if spec.normalisers[name].scale.ndim == 1 else "@"
-        text = 'Leave out the bands in "dropped_bands", counted from 1. ' * bool(spec.dropped_bands)
+        chosen = spec.profile.reading.chosen if spec.profile else ()
+        text = f"Take the bands {', '.join(map(str, chosen))}, counted from 1, in that order. " * bool(chosen)
+        text += 'Leave out the bands in "dropped_bands", counted from 1. ' * bool(spec.dropped_bands)
         text += (
             f'A pixel of "{name}" is (values - mean) {product} scale with the normaliser "{name}", and 0 at'
             " nodata."
@@ -180,6 +182,7 @@ class SceneTask(Task[Options]):
                 config.train.precision,
                 scene.dropped_bands,
                 smoothing,
+                profile=scene.profile(),
             )
         )
         return task, views

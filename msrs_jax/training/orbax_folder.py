@@ -16,7 +16,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 from etils import epath
 
-from msrs_jax.formats import FORMAT_VERSION, RECIPE_VERSION, check_version
+from msrs_jax.formats import FORMAT_VERSION, PROFILE_VERSION, check_version
 from msrs_jax.io.atomic import remove
 from msrs_jax.parallel.mesh import Devices, to_host
 
@@ -100,7 +100,7 @@ def load(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         version = info["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise DamagedError("its description cannot be read") from error
-    check_version(version, path, RECIPE_VERSION)
+    check_version(version, path, PROFILE_VERSION)
     try:
         names = ocp.PyTreeCheckpointHandler().metadata(epath.Path(path.absolute()) / "arrays").tree
         as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}

@@ -105,7 +105,7 @@ def read_classes(path: Path) -> list[ClassInfo]:
 
 def _find_table(path: Path, text: str) -> tuple[dict[str, int], Rows]:
     """The place of each column, and the rows under the header, with whichever separator gives a header."""
-    readings = [_rows(path, text, separator) for separator in ",;\t|"]
+    readings = [split_rows(path, text, separator) for separator in ",;\t|"]
     for rows in readings:
         for at, (_, row) in enumerate(rows[:20]):
             columns = _header(row)
@@ -124,13 +124,18 @@ def _find_table(path: Path, text: str) -> tuple[dict[str, int], Rows]:
     raise UserError(f"{path} has no header that names its columns. Start it with the line: id,name,colour")
 
 
-def _rows(path: Path, text: str, separator: str) -> Rows:
+def split_rows(path: Path, text: str, separator: str, whole: bool = True) -> Rows:
+    """Without empty rows and comments. Text that is not `whole` may end inside a quotation."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [tidy(cell) for cell in row]) for row in reader]
     except csv.Error as error:
         raise UserError(f"{path}, line {reader.line_num}: {error}. Save the table as CSV.") from error
-    if text.count('"') % 2 and any(text.splitlines()[-1].strip() in cell for cell in rows[-1][1][1:]):
+    if (
+        whole
+        and text.count('"') % 2
+        and any(text.splitlines()[-1].strip() in cell for cell in rows[-1][1][1:])
+    ):
         raise UserError(f"{path}, line {reader.line_num}: a quotation mark is never closed. Close it.")
     return [(line, row) for line, row in rows if any(row) and not row[0].startswith("# ")]
 

@@ -14,6 +14,15 @@ BLANK = -1  # the file says nothing here: background, if the user asks for one
 IGNORED = -2  # the user said to leave it out, or the file does not reach it
 
 
+@dataclass(frozen=True)
+class LabelOptions:
+    field: str | None = None
+    ignore: str | int | None = None
+    listed: Sequence[ClassInfo] = ()  # the rows of the classes CSV
+    background: bool = False
+    as_stored: bool = False
+
+
 @dataclass(eq=False)
 class Layer:
     name: str

@@ -12,7 +12,8 @@ from msrs_jax.io.labels.class_csv import MAX_ID, ClassInfo, parse_colour, tidy
 from msrs_jax.io.labels.layer import BLANK, IGNORED, Ignore, Layer, recode
 from msrs_jax.io.limits import MAX_CLASSES, MAX_COLOURS, check_label_pixels
 from msrs_jax.io.rasters.align import Placement, Resampled, both_placed, coincide, place, size_ratio
-from msrs_jax.io.rasters.gdal import PICTURES, GdalRaster
+from msrs_jax.io.rasters.exif import SWAPPING, Turned
+from msrs_jax.io.rasters.gdal import PICTURES
 from msrs_jax.io.rasters.raster import Pixels, Raster
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ class Coded(Raster):
         self.name, self.paths, self.grid = source.name, source.paths, source.grid
         self.bands, self.dtype = 1, np.dtype(np.int16)
         self._source, self._ignore, self._listed = source, ignore, listed
-        kind = source.format if isinstance(source, GdalRaster) else ""
+        kind = source.format
         if kind == "JPEG":
             raise NotLabels(
                 f"{self.name} is a JPEG, whose compression blurs a few classes into thousands of colours. "
@@ -44,7 +45,7 @@ class Coded(Raster):
                 f"{self.name} has {source.bands} bands of {source.dtype}. Classes are one band of ids, or an "
                 "8-bit RGB picture. Check that it is not the image."
             )
-        self._names, self._colours = source.legend() if isinstance(source, GdalRaster) else ({}, {})
+        self._names, self._colours = source.legend()
         # A paint program orders a palette as it likes, so index 0 is a class like any other.
         self.by = "colour" if self._rgb or (self._colours and kind in PICTURES and not self._grey()) else "id"
         self.classes: list[ClassInfo] = []
@@ -148,6 +149,14 @@ def raster_layer(
     """The classes in `source`, on the grid of `target`. `pan` is the PAN file's own grid, if there is one."""
     target = target or source
     check_label_pixels(target.name, *target.grid.shape)
+    sideways = source.grid.shape != target.grid.shape and size_ratio(
+        source.grid.shape[::-1], target.grid.shape
+    )
+    if target.orientation in SWAPPING and source.orientation == 1 and sideways:
+        log.info(
+            "%s has the shape of %s as it is stored, so it is turned likewise.", source.name, target.name
+        )
+        source = Turned(source, target.orientation)
     coded = Coded(source, ignore, listed)
     view, scale = _by_size(coded, target, pan, may_be_coarser)
     placement = place(view, target.grid, target.name, scale)

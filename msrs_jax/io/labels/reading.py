@@ -13,9 +13,10 @@ from msrs_jax.io.classes import ClassTable, default_colour, default_name
 from msrs_jax.io.grid import Grid
 from msrs_jax.io.labels import vectors
 from msrs_jax.io.labels.class_csv import ClassInfo
-from msrs_jax.io.labels.layer import Ignore, Layer, recode
+from msrs_jax.io.labels.layer import Ignore, LabelOptions, Layer, recode
 from msrs_jax.io.labels.rasters import raster_layer
 from msrs_jax.io.limits import MAX_CLASSES
+from msrs_jax.io.rasters.exif import as_shown
 from msrs_jax.io.rasters.raster import Raster
 from msrs_jax.io.rasters.reader import open_plane
 from msrs_jax.io.source import Source
@@ -34,14 +35,6 @@ class Labels:
     background: bool = False  # the ground that the files leave blank is a class
 
 
-@dataclass(frozen=True)
-class LabelOptions:
-    field: str | None = None
-    ignore: str | int | None = None
-    listed: Sequence[ClassInfo] = ()  # the rows of the classes CSV
-    background: bool = False
-
-
 def read_layer(
     source: Source,
     target: Raster,
@@ -51,12 +44,11 @@ def read_layer(
 ) -> Layer:
     """A label file of any kind on the grid of `target`, with what the classes CSV adds."""
     ignore = Ignore(options.ignore)
-    if source.suffix in vectors.SUFFIXES:
-        layer = vectors.vector_layer(
-            source, target, options.field, ignore, options.listed, options.background
-        )
+    if vectors.holds_shapes(source):
+        layer = vectors.vector_layer(source, target, options, pan, may_be_coarser)
     else:
         plane = open_plane(source, target.grid.shape)
+        plane = plane if options.as_stored else as_shown(plane)
         layer = raster_layer(plane, ignore, options.listed, target, pan, may_be_coarser=may_be_coarser)
     apply_listed(layer, options.listed)
     return layer

@@ -3,11 +3,12 @@
 import contextlib
 import copy
 import math
+import re
 import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -17,14 +18,17 @@ import numpy as np
 from msrs_jax.errors import UserError
 from msrs_jax.io.grid import Grid, Window
 from msrs_jax.io.limits import MAX_BANDS, check_held_whole, check_size
+from msrs_jax.io.rasters.bands import Band, nanometres
 from msrs_jax.io.rasters.gdal import GdalRaster, open_dataset
 from msrs_jax.io.rasters.raster import Pixels, Raster, finite, is_nodata
-from msrs_jax.io.source import check_length, damaged, first_bytes
+from msrs_jax.io.source import check_length, damaged, first_bytes, not_read
 
-SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".he5")
+SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".he5", ".nc", ".nc4")
 _MATLAB_TYPES = {"double": "float64", "single": "float32", "logical": "uint8"}
 _MATLAB_TYPES |= {f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _FILL_KEYS = ("_FillValue", "Data_Ignore_Value")
+_BAND_AXIS = re.compile(r"bands?|wavelengths?|wvl|channels?|number_of_bands", re.IGNORECASE)
+_ACROSS = ("x", "lon", "longitude", "easting")
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class Variable:
     streams: bool = False  # `load` is cheap, and is called for every window
     reversed_axes: bool = False  # MATLAB writes HDF5 in column-major order
     nodata: float | None = None
+    layout: str | None = None  # where the file says which axis holds the bands
+    gridded: bool = False  # its last axis is a map's x
+    units: Band = Band()  # the scale and offset of every band
+    wavelengths: tuple[float | None, ...] = ()
 
     @property
     def numeric(self) -> bool:
@@ -61,6 +69,8 @@ class VariableRaster(Raster):
         check_size(self.name, rows, cols, self.bands)
         self.grid, self._variable = Grid(rows, cols), variable
         self._bands: list[int] | None = None
+        wavelengths = variable.wavelengths if len(variable.wavelengths) == self.bands else [None] * self.bands
+        self.described = tuple(replace(variable.units, wavelength=length) for length in wavelengths)
         self._axes = tuple(len(axes) - 1 - axis for axis in axes) if variable.reversed_axes else axes
         if not variable.streams:
             check_held_whole(self.name, math.prod(variable.shape) * np.dtype(variable.dtype).itemsize)
@@ -89,6 +99,7 @@ class VariableRaster(Raster):
     def select(self, bands: Sequence[int]) -> Raster:
         other, stored = copy.copy(self), self._bands or range(self.bands)
         other._bands, other.bands = [stored[band] for band in bands], len(bands)
+        other.described = tuple(self.described[band] for band in bands)
         return other
 
 
@@ -109,6 +120,10 @@ def list_variables(path: Path) -> list[Variable]:
             return _npz(path)
         if b"\x89HDF" in (head[:4], head[512:516]) or head.startswith(b"MATLAB 7.3"):
             return _hdf5(path, matlab=path.suffix.lower() == ".mat" or head.startswith(b"MATLAB"))
+        if head.startswith((b"CDF\1", b"CDF\2")):
+            return _netcdf3(path)
+        if head.startswith((b"CDF\5", b"\x0e\3\x13\1")):  # 64-bit netCDF and HDF4
+            raise not_read(path)
         if head[:1] == b"\x80":
             raise _pickled(path)
         if path.suffix.lower() != ".mat":
@@ -216,13 +231,85 @@ def _hdf5(path: Path, matlab: bool) -> list[Variable]:
     def note(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and node.shape and not name.startswith("#"):
             dtype = "text" if node.attrs.get("MATLAB_class") in (b"char", "char") else node.dtype.name
-            fill = next((float(np.ravel(node.attrs[k])[0]) for k in _FILL_KEYS if k in node.attrs), None)
+            if (node.external or node.is_virtual) and path.suffix.lower().startswith(".nc"):
+                raise UserError(f"{path} keeps {name} in other files, which are not opened. Export it whole.")
             shape = node.shape[::-1] if matlab else node.shape
             load = partial(_load_hdf5, path.absolute(), name)
-            variables.append(Variable(path, name, shape, dtype, load, True, matlab, fill))
+            scales = (
+                [axis[0].name if len(axis) else "" for axis in node.dims]
+                if "DIMENSION_LIST" in node.attrs
+                else []
+            )
+            variable = Variable(path, name, shape, dtype, load, True, matlab)
+            variables.append(
+                _with_attributes(variable, node.attrs, [(s or "").rpartition("/")[2] for s in scales])
+            )
 
     with h5py.File(path, "r", locking=False) as file:
         file.visititems(note)
+        return _with_wavelengths([_prisma(variable, file.attrs) for variable in variables])
+
+
+def _netcdf3(path: Path) -> list[Variable]:
+    import scipy.io
+
+    variables = []
+    with scipy.io.netcdf_file(path) as file:
+        for (
+            name
+        ) in file.variables:  # no name is kept for a variable, since the file cannot close while one is
+            shape, dtype = file.variables[name].shape, file.variables[name].data.dtype.name
+            variable = Variable(path, name, shape, dtype, partial(_load_netcdf3, path, name))
+            attributes, axes = file.variables[name]._attributes, file.variables[name].dimensions
+            variables.append(_with_attributes(variable, attributes, axes))
+    return _with_wavelengths([variable for variable in variables if variable.shape])
+
+
+def _load_netcdf3(path: Path, name: str) -> np.ndarray:
+    import scipy.io
+
+    with scipy.io.netcdf_file(path) as file:
+        return np.array(file.variables[name].data)
+
+
+def _with_attributes(variable: Variable, attributes: Any, axes: Sequence[str]) -> Variable:
+    """What the CF conventions say of it."""
+
+    def number(*keys: str) -> float | None:
+        found = (np.ravel(attributes[key]) for key in keys if key in attributes)
+        return next((float(x[0]) for x in found if x.size and x.dtype.kind in "iuf"), None)
+
+    bands = [at for at, axis in enumerate(axes) if _BAND_AXIS.fullmatch(axis)]
+    old = not variable.path.suffix.lower().startswith(".nc")  # stored models have read these without it
+    return replace(
+        variable,
+        nodata=number(*_FILL_KEYS, *([] if old else ["missing_value"])),
+        layout=("bands-first", "bands-middle", "bands-last")[bands[0]] if bands and len(axes) == 3 else None,
+        gridded=bool(axes) and axes[-1].lower() in _ACROSS,
+        units=Band(scale=number("scale_factor") or 1.0, offset=number("add_offset") or 0.0),
+    )
+
+
+def _prisma(variable: Variable, attributes: Any) -> Variable:
+    """PRISMA keeps its cubes as (rows, bands, columns), and describes them at the top of the file."""
+    if not (found := re.search(r"PRS_L\w+/Data Fields/(VNIR|SWIR)_Cube$", variable.name)):
+        return variable
+    part = found[1].title()
+    low, high = (float(np.ravel(attributes.get(f"L2Scale{part}{end}", 0))[0]) for end in ("Min", "Max"))
+    return replace(
+        variable,
+        layout="bands-middle",
+        units=Band(scale=(high - low) / 65535, offset=low) if high > low else Band(),
+        wavelengths=tuple(map(nanometres, attributes.get(f"List_Cw_{part}", ()))),
+    )
+
+
+def _with_wavelengths(variables: list[Variable]) -> list[Variable]:
+    for listed in variables:
+        short = listed.numeric and len(listed.shape) <= 2 and math.prod(listed.shape) <= MAX_BANDS
+        if short and re.search(r"(^|/)(wavelengths?|wvl)$", listed.name, re.IGNORECASE):
+            wavelengths = tuple(map(nanometres, np.ravel(listed.load()[...])))
+            return [replace(v, wavelengths=v.wavelengths or wavelengths) for v in variables]
     return variables
 
 

@@ -32,16 +32,19 @@ def drop_empty(image: Raster) -> tuple[Raster, tuple[int, ...]]:
     return _without(image, empty), empty
 
 
-def as_trained(image: Raster, bands: int, dropped: Sequence[int]) -> Raster:
-    """An image to map, with the `bands` of a model whose training scene lost the bands `dropped`."""
-    numbers = list(range(1, image.bands + 1))
+def as_trained(image: Raster, bands: int, dropped: Sequence[int], numbers: Sequence[int] = ()) -> Raster:
+    """An image to map, with the `bands` of a model whose training scene lost the bands `dropped`.
+
+    `numbers` are those that its bands have in its files.
+    """
+    numbers = numbers or list(range(1, image.bands + 1))
     if dropped and image.bands == bands + len(dropped):
         image, numbers = _without(image, dropped), [number for number in numbers if number not in dropped]
     if image.bands != bands:
         also = f", or {bands + len(dropped)} with the empty bands {_listed(dropped)}" if dropped else ""
         raise UserError(
             f"{image.name} has {image.bands} bands (and {image.grid} pixels), and the model was "
-            f"trained on {bands}{also}. Give an image with the same bands in the same order."
+            f"trained on {bands}{also}. Give an image with the same bands in the same order, or choose them with --bands."
         )
     if empty := find_empty(image):
         raise UserError(

@@ -66,6 +66,12 @@ def items(header: Header, key: str) -> list[str]:
     return [item.strip() for item in header[key].strip(", \n").split(",")] if key in header else []
 
 
+def reflectance_steps(header: Header) -> float:
+    """The stored value that stands for a reflectance of 1."""
+    text = header.get("reflectance scale factor", "")
+    return (float(text) if re.fullmatch(r"\d+\.?\d*(e\+?0*\d)?", text) else 0) or 1.0
+
+
 def good_bands(data: Path, header: Header, count: int) -> list[int]:
     """Band numbers, from 1, that the bad-band list keeps."""
     flags = items(header, "bbl") or ["1"] * count

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import logging
+import math
 import os
 import threading
 import warnings
@@ -21,10 +22,12 @@ from msrs_jax.environment import offline
 from msrs_jax.errors import UserError
 from msrs_jax.io.classes import to_hex
 from msrs_jax.io.grid import Grid, Window
-from msrs_jax.io.limits import MAX_TABLE_BYTES, check_held_whole, check_size
+from msrs_jax.io.limits import check_held_whole, check_size
 from msrs_jax.io.rasters import envi
-from msrs_jax.io.rasters.raster import Pixels, Raster, finite, is_nodata
-from msrs_jax.io.source import check_length, damaged, find_source, first_bytes
+from msrs_jax.io.rasters.bands import Band, from_descriptions, nanometres
+from msrs_jax.io.rasters.legends import stored_legend
+from msrs_jax.io.rasters.raster import Legend, Pixels, Raster, finite, is_nodata, spoilt
+from msrs_jax.io.source import OFF_THE_NETWORK, check_length, damaged, find_source, first_bytes, not_read
 
 log = logging.getLogger(__name__)
 CACHE_BYTES = 128 << 20  # GDAL's own default is a share of the machine's memory
@@ -35,6 +38,21 @@ COLOUR_TAG = "COLOUR_"
 _DRIVERS = ["GTiff", *PICTURES, "JP2OpenJPEG", "HFA", "LAN", "VRT", "NITF", "PCIDSK", "GPKG", "AAIGrid"]
 _DRIVERS += ["ERS", "RST", "SAGA", "EHdr", "ENVI"]
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG", b"\xff\xd8\xff", b"EHFA", b"HEAD74")
+_SUFFIXES = (
+    ".tif",
+    ".tiff",
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".gif",
+    ".bmp",
+    ".webp",
+    ".jp2",
+    ".img",
+    ".lan",
+    ".gis",
+)
+_SUFFIXES += (".vrt", ".ntf", ".pix", ".gpkg", ".asc", ".ers", ".rst", ".sdat", ".bil", ".bsq", ".bip")
 _PICTURE_BYTES = 256 << 20
 
 
@@ -46,7 +64,7 @@ def gdal_settings(**more: Any) -> Iterator[None]:
     if "GDAL_CACHEMAX" not in os.environ:
         rasterio.env.set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
     settings = {
-        "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
+        **OFF_THE_NETWORK,
         "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # else a cut-off JPEG is padded with grey
         "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,  # that path does not notice a cut-off file
     }
@@ -55,25 +73,31 @@ def gdal_settings(**more: Any) -> Iterator[None]:
         yield
 
 
-def open_dataset(path: Path, page: int | None = None, **options: Any) -> DatasetReader:
+def open_dataset(path: Path, page: int | None = None, variable: str = "", **options: Any) -> DatasetReader:
+    """`page` is one of a TIFF's, and `variable` one of a netCDF file's."""
     name = str(path.absolute()) if page is None else f"GTIFF_DIR:{page}:{path.absolute()}"
     try:
         with gdal_settings():
+            if variable:
+                return DatasetReader(f'NETCDF:"{name}":{variable}', driver=["netCDF"], **options)
             return DatasetReader(name, driver=_DRIVERS, **options)
     except RasterioError as error:
-        raise damaged(path, error) from error
+        ours = path.suffix.lower() in _SUFFIXES or first_bytes(path).startswith(_SIGNATURES)
+        raise (
+            damaged(path, error) if ours or "not recognized" not in str(error) else not_read(path)
+        ) from error
 
 
 class GdalRaster(Raster):
     """One file. Threads take turns on one handle, so that they share its decoded blocks."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, variable: str = "") -> None:
         path = envi.data_file(path) if path.suffix.lower() == ".hdr" else path
-        self.name, self._path = str(path), path.absolute()
+        self.name, self._path, self._variable = str(path), path.absolute(), variable
         parts = _virtual_parts(path)
-        header = {} if first_bytes(path).startswith(_SIGNATURES) else envi.read_header(path)
+        header = {} if variable or first_bytes(path).startswith(_SIGNATURES) else envi.read_header(path)
         self._lock, self._process = threading.Lock(), os.getpid()
-        self._dataset = data = open_dataset(path)
+        self._dataset = data = open_dataset(path, variable=variable)
         self._decoded: Pixels | None = None
         check_size(self.name, data.height, data.width, data.count)
         if "complex" in "".join(data.dtypes) or len(set(data.dtypes)) > 1:
@@ -94,9 +118,29 @@ class GdalRaster(Raster):
         self.bands, self.bands_dropped = len(self._bands), data.count - len(self._bands)
         # GDAL reads an empty `data ignore value` as 0.
         self.nodata = None if header and "data ignore value" not in header else data.nodata
+        each = [data.nodatavals[band - 1] for band in self._bands]
+        self._each_nodata = each if len(set(map(str, each))) > 1 else []  # as a VRT's bands may have
+        described = _bands(data, header)
+        self.described = tuple(described[band - 1] for band in self._bands)
         flags = data.mask_flag_enums[0]
         self._masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
         self.all_valid = self.dtype.kind != "f" and self.nodata is None and not (self._masked or self._alpha)
+        self.all_valid &= not self._each_nodata
+
+    def forget_nodata(self) -> None:
+        self.nodata, self._each_nodata = None, []
+
+    def share_first_nodata(self) -> None:
+        """Masks every band by the first one's nodata value, as models without a profile were trained."""
+        self._each_nodata = []
+
+    def missing(self, values: np.ndarray) -> np.ndarray:
+        if not self._each_nodata:
+            return super().missing(values)
+        lost = ~np.isfinite(values)
+        for band, nodata in enumerate(self._each_nodata):
+            lost[..., band] |= nodata is not None and spoilt(values[..., band], nodata)
+        return np.asarray(lost)
 
     def read_inside(self, window: Window) -> Pixels:
         with self._handle() as data:
@@ -111,17 +155,19 @@ class GdalRaster(Raster):
     def select(self, bands: Sequence[int]) -> Raster:
         other = copy.copy(self)
         other._bands, other.bands = [self._bands[band] for band in bands], len(bands)
-        other._lock, other._dataset, other._process = threading.Lock(), open_dataset(self._path), os.getpid()
+        other.described = tuple(self.described[band] for band in bands)
+        other._each_nodata = self._each_nodata and [self._each_nodata[band] for band in bands]
+        other._decoded = None
+        other._reopen()
         return other
 
-    def legend(self) -> tuple[dict[int, str], dict[int, str | None]]:
-        """Class names and colours by value, where the file has them. A transparent colour is None."""
-        colours: dict[int, str | None] = {}
-        with self._handle() as data:
-            tags = data.tags(1)
+    def legend(self) -> Legend:
+        with self._handle() as data, gdal_settings():
+            tags, (names, colours) = data.tags(1), stored_legend(self._path, data)
             if data.colorinterp[0] == ColorInterp.palette:
                 colours = {i: to_hex(c[:3]) if c[3] else None for i, c in data.colormap(1).items()}
-            names = _category_names(self._path)
+            elif self.format in PICTURES:  # whose classes go by colour, if they have any
+                colours = {}
             if self.format == "ENVI":
                 names |= dict(enumerate(envi.items(envi.read_header(self._path), "class names")))
         for key, text in tags.items():
@@ -130,11 +176,19 @@ class GdalRaster(Raster):
                     table[int(key.removeprefix(prefix))] = text
         return {i: name for i, name in names.items() if name}, colours
 
+    @property
+    def paletted(self) -> bool:
+        with self._handle() as data:
+            return bool(data.colorinterp[0] == ColorInterp.palette)
+
+    def _reopen(self) -> None:
+        self._lock, self._dataset = threading.Lock(), open_dataset(self._path, variable=self._variable)
+        self._process = os.getpid()
+
     @contextlib.contextmanager
     def _handle(self) -> Iterator[DatasetReader]:
         if self._process != os.getpid():  # a child process must not share its parent's file position
-            self._lock, self._dataset = threading.Lock(), open_dataset(self._path)
-            self._process = os.getpid()
+            self._reopen()
         with self._lock:
             try:
                 yield self._dataset
@@ -146,7 +200,11 @@ class GdalRaster(Raster):
         values = np.empty((window.rows, window.cols, self.bands), self.dtype)
         data.read(self._bands, window=box, out=values.transpose(2, 0, 1))
         valid = finite(values)
-        if self.nodata is not None:
+        for nodata in set(self._each_nodata) - {None}:
+            valid &= ~is_nodata(
+                values[..., [own == nodata for own in self._each_nodata]], nodata
+            ) | math.isnan(nodata)
+        if self.nodata is not None and not self._each_nodata:
             valid &= ~is_nodata(values, self.nodata)
         if self._alpha:
             valid &= data.read(self._alpha, window=box) > 0
@@ -172,6 +230,22 @@ class GdalRaster(Raster):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_dataset": None, "_lock": None, "_process": None, "_decoded": None}
+
+
+def _bands(data: DatasetReader, header: envi.Header) -> tuple[Band, ...]:
+    bands, steps = [], envi.reflectance_steps(header)
+    for number, name, scale, offset in zip(
+        data.indexes, data.descriptions, data.scales, data.offsets, strict=True
+    ):
+        tags = {
+            key.lower(): text for key, text in (data.tags(number, ns="IMAGERY") | data.tags(number)).items()
+        }
+        keys = ("wavelength", "central_wavelength_um", "netcdf_dim_wavelength")
+        wavelength = next((nanometres(tags[key]) for key in keys if key in tags), None)
+        if not (scale and math.isfinite(scale) and math.isfinite(offset)):
+            scale, offset = 1.0, 0.0
+        bands.append(Band(name, None, wavelength, 1 / steps if scale == 1 else scale, offset))
+    return from_descriptions(bands)
 
 
 def _grid(path: Path, data: DatasetReader) -> Grid:
@@ -211,13 +285,3 @@ def _virtual_parts(path: Path, depth: int = 0) -> list[Path]:
         if not raw:
             open_dataset(part).close()
     return parts
-
-
-def _category_names(path: Path) -> dict[int, str]:
-    """Names that GDAL keeps beside a file, and rasterio does not show."""
-    beside = path.with_name(path.name + ".aux.xml")
-    if beside.is_file():
-        with contextlib.suppress(ElementTree.ParseError):
-            root = ElementTree.fromstring(first_bytes(beside, MAX_TABLE_BYTES))
-            return {i: node.text or "" for i, node in enumerate(root.iterfind("*/CategoryNames/Category"))}
-    return {}

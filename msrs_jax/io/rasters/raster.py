@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from msrs_jax.io.grid import Grid, Window
+from msrs_jax.io.rasters.bands import Band
 
 Pixels = tuple[np.ndarray, np.ndarray]  # values (rows, cols, bands), valid (rows, cols)
+Legend = tuple[dict[int, str], dict[int, str | None]]  # names and colours, by value
 
 
 class Raster:
@@ -20,6 +22,21 @@ class Raster:
     paths: Sequence[Path] = ()
     nodata: float | None = None
     all_valid: bool = False  # known without reading it
+    format: str = ""  # GDAL's name for it
+    described: tuple[Band, ...] = ()  # empty where the file says nothing of its bands
+    orientation: int = 1  # the EXIF orientation by which it has been turned
+
+    @property
+    def band_info(self) -> tuple[Band, ...]:
+        return self.described or (Band(),) * self.bands
+
+    def legend(self) -> Legend:
+        """Class names and colours, where the file has them. A transparent colour is None."""
+        return {}, {}
+
+    def forget_nodata(self) -> None:
+        """Takes the values that a file tags as nodata for measurements."""
+        self.nodata = None
 
     def read(self, window: Window | None = None) -> Pixels:
         """Values (rows, cols, bands) in the file's own type, and valid (rows, cols).
@@ -81,6 +98,9 @@ class ArrayRaster(Raster):
         if self._valid is not None:
             valid &= self._valid[window.slices].astype(bool, copy=False)
         return values, valid
+
+    def select(self, bands: Sequence[int]) -> Raster:
+        return ArrayRaster(self._values[..., list(bands)], self._valid, self.grid, self.name, self.paths)
 
 
 def mirrored(start: int, count: int, size: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The one reader: from a path as a user types it to a raster of (rows, cols, bands)."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,33 +9,56 @@ import numpy as np
 from msrs_jax.errors import UserError
 from msrs_jax.io.classes import to_rgb
 from msrs_jax.io.grid import Window
-from msrs_jax.io.limits import check_size
-from msrs_jax.io.rasters import arrays
-from msrs_jax.io.rasters.align import Shape, onto, size_ratio
+from msrs_jax.io.rasters import arrays, netcdf, several
+from msrs_jax.io.rasters.align import Shape, size_ratio
 from msrs_jax.io.rasters.arrays import Variable, VariableRaster
+from msrs_jax.io.rasters.exif import as_shown
 from msrs_jax.io.rasters.gdal import GdalRaster
 from msrs_jax.io.rasters.raster import Pixels, Raster
+from msrs_jax.io.rasters.views import Picked
 from msrs_jax.io.source import Source, find_source, find_sources
 
 log = logging.getLogger(__name__)
-_AXES = {"bands-last": (0, 1, 2), "bands-first": (1, 2, 0)}
+_AXES = {"bands-last": (0, 1, 2), "bands-first": (1, 2, 0), "bands-middle": (0, 2, 1)}
+_ORDERS = {"bands-first": "(bands, rows, columns)", "bands-middle": "(rows, bands, columns)"}
 
 
-def open_image(text: str | Path, *, bands: int | None = None, beside: Sequence[Shape] = ()) -> Raster:
-    """An image, or several files stacked as bands.
+def open_image(
+    text: str | Path,
+    *,
+    bands: int | Collection[int] | None = None,
+    beside: Sequence[Shape] = (),
+    as_stored: bool = False,
+    own_nodata: bool = True,
+) -> Raster:
+    """An image: one file, or the bands or tiles in a list of files, a folder or a pattern.
 
-    A bare array's variable and band axis are settled from `bands`, the count that a model expects, and
-    from `beside`, the sizes of other files of the same ground.
+    A bare array's variable and band axis are settled from `bands`, the counts that a model can take, and
+    from `beside`, the sizes of other files of the same ground. `as_stored` is the key data.as_stored.
+    Without `own_nodata`, the files' nodata values are passed over.
     """
+    counts = [bands] if isinstance(bands, int) else list(bands or ())
+
+    def open_file(source: Source, counts: Sequence[int] = ()) -> Raster:
+        image = _open_one(source, counts, beside, as_stored)
+        if not own_nodata:
+            image.forget_nodata()
+        if isinstance(image, GdalRaster) and as_stored:
+            image.share_first_nodata()
+        return image
+
+    if scene := several.gathered(str(text), open_file, own_nodata):
+        return scene
     sources = find_sources(text)
     if len(sources) > 1:
-        return Stack([_open_one(source, None, beside) for source in sources])
-    image = _open_one(sources[0], bands, beside)
-    if isinstance(image, GdalRaster) and image.bands == 1 and image.dtype == np.uint8:
+        parts = [open_file(source) for source in sources]
+        return several.listed(parts if as_stored else list(map(as_shown, parts)), as_stored, own_nodata)
+    image = open_file(sources[0], counts)
+    if isinstance(image, GdalRaster) and image.bands == 1 and image.dtype == np.uint8 and image.paletted:
         palette = [to_rgb(colour or "#000000") for colour in image.legend()[1].values()]
-        if image.format != "ENVI" and any(len(set(colour)) > 1 for colour in palette) and bands != 1:
-            return Coloured(image, palette)
-    return image
+        if image.format != "ENVI" and any(len(set(colour)) > 1 for colour in palette) and counts != [1]:
+            image = Coloured(image, palette)
+    return image if as_stored else as_shown(image)
 
 
 def open_plane(text: str | Path | Source, beside: Shape | None = None, finer: bool = False) -> Raster:
@@ -57,7 +80,7 @@ def plane_shapes(source: Source) -> list[Shape]:
     return [found.grid.shape] if isinstance(found, Raster) else [_plane_shape(v) for v in planes(found)]
 
 
-def contents(source: Source) -> GdalRaster | list[Variable]:
+def contents(source: Source) -> Raster | list[Variable]:
     """The raster, where the format says what its axes are; else the arrays to choose from."""
     if source.suffix not in arrays.SUFFIXES:
         if source.part:
@@ -66,52 +89,17 @@ def contents(source: Source) -> GdalRaster | list[Variable]:
         pages = arrays.tiff_pages(raster)
         return [pages] if pages else raster
     variables = arrays.list_variables(source.path)
-    if source.part is None:
-        return variables
-    named = [variable for variable in variables if variable.name == source.part.lstrip("/")]
-    if not named:
-        raise UserError(f"{source.path} has no variable {source.part!r}. Choose from: {_listed(variables)}.")
-    return named
-
-
-class Stack(Raster):
-    """Several files as the bands of one image, on the first one's grid."""
-
-    def __init__(self, parts: Sequence[Raster], first: Raster | None = None) -> None:
-        first = first or parts[0]
-        self._files, self._first = parts, first
-        for part in parts:
-            placed = part.grid.transform is not None and first.grid.transform is not None
-            if part.grid.shape != first.grid.shape and not placed:
-                raise UserError(
-                    f"{part.name} is {part.grid} pixels and {first.name} is {first.grid}. Bands without a "
-                    "georeference must be of one size; a PAN band goes in data.pan or --pan."
-                )
-        self._parts = [part if part is first else onto(part, first.grid, first.name) for part in parts]
-        self.name, self.grid = f"the stack of {len(parts)} files from {first.name}", first.grid
-        self.bands = sum(part.bands for part in parts)
-        check_size(self.name, *self.grid.shape, self.bands)
-        self.dtype, self.nodata = np.result_type(*(part.dtype for part in parts)), first.nodata
-        self.paths = tuple(path for part in parts for path in part.paths)
-        self.all_valid = all(part.all_valid for part in self._parts)
-
-    def read_inside(self, window: Window) -> Pixels:
-        values, valid = zip(*(part.read_inside(window) for part in self._parts), strict=True)
-        return np.concatenate(values, axis=-1, dtype=self.dtype), np.logical_and.reduce(valid)
-
-    def missing(self, values: np.ndarray) -> np.ndarray:
-        pieces = np.split(values, np.cumsum([file.bands for file in self._files])[:-1], axis=-1)
-        return np.concatenate([f.missing(x) for f, x in zip(self._files, pieces, strict=True)], axis=-1)
-
-    def select(self, bands: Sequence[int]) -> Raster:
-        parts, start = [], 0
-        for file in self._files:
-            if own := [band - start for band in bands if start <= band < start + file.bands]:
-                parts.append(file if len(own) == file.bands else file.select(own))
-            start += file.bands
-        other = Stack(parts, self._first)
-        other.name, other.paths = self.name, self.paths
-        return other
+    if source.part is not None:
+        part = source.part.lstrip("/")
+        named = [v for v in variables if v.name == part] or [
+            v for v in variables if v.name.endswith(f"/{part}")
+        ]
+        if not named:
+            raise UserError(
+                f"{source.path} has no variable {source.part!r}. Choose from: {_listed(variables)}."
+            )
+        variables = named
+    return (source.suffix in netcdf.SUFFIXES and not source.layout and netcdf.placed(variables)) or variables
 
 
 class Coloured(Raster):
@@ -121,42 +109,49 @@ class Coloured(Raster):
         self._source, self._palette = source, np.array(palette, np.uint8)
         self.name, self.grid, self.paths = source.name, source.grid, source.paths
         self.bands, self.dtype, self.all_valid = 3, self._palette.dtype, source.all_valid
+        self.format = source.format
 
     def read_inside(self, window: Window) -> Pixels:
         values, valid = self._source.read_inside(window)
         return self._palette.take(values[..., 0], axis=0, mode="clip"), valid
 
+    def select(self, bands: Sequence[int]) -> Raster:
+        return Picked(self, bands)
 
-def _open_one(source: Source, bands: int | None, beside: Sequence[Shape]) -> Raster:
+
+def _open_one(source: Source, bands: Sequence[int], beside: Sequence[Shape], as_stored: bool) -> Raster:
     found = contents(source)
     if isinstance(found, Raster):
         return found
     usable = [v for v in found if v.numeric and len(v.shape) == 3] or planes(found)
-    fitting = [v for v in usable if _layouts(v, bands, beside)]
+    fitting = [v for v in usable if _layouts(v, bands, beside, as_stored)]
     variable = _only(source, fitting or usable, found, "2-D or 3-D")
     if len(variable.shape) == 2:
         return VariableRaster(variable, (0, 1))
-    layouts = [source.layout] if source.layout else _layouts(variable, bands, beside)
+    layouts = [source.layout] if source.layout else _layouts(variable, bands, beside, as_stored)
     if len(layouts) > 1 and (bands or beside) and max(variable.shape) > 1:
         raise UserError(
             f"{source.path} holds {variable}, whose bands could be its first axis or its last. Say which: "
             f"{variable.source}:bands-first or {variable.source}:bands-last."
         )
-    if layouts == ["bands-first"]:
-        log.info("%s: read %s as (bands, rows, columns).", source.path, variable)
-        return VariableRaster(variable, _AXES["bands-first"])
-    return VariableRaster(variable, _AXES["bands-last"])
+    layout = layouts[0] if layouts else variable.layout or "bands-last"
+    if layout in _ORDERS:
+        log.info("%s: read %s as %s.", source.path, variable, _ORDERS[layout])
+    return VariableRaster(variable, _AXES[layout])
 
 
-def _layouts(variable: Variable, bands: int | None, beside: Sequence[Shape]) -> list[str]:
+def _layouts(variable: Variable, bands: Sequence[int], beside: Sequence[Shape], as_stored: bool) -> list[str]:
     """The readings of an array that agree best with what else is known; none if none agrees."""
-    scores = {}
+    scores: dict[str, float] = {}
     for layout, axes in _AXES.items():
         rows, cols, count = (
             (variable.shape[a] for a in axes) if len(variable.shape) == 3 else (*variable.shape, 1)
         )
-        if bands in (None, count):
+        if (not bands or count in bands) and (as_stored or variable.layout in (None, layout)):
             scores[layout] = _fit((rows, cols), beside) if beside else 1
+    if scores.get("bands-middle") and len(scores) > 1:  # the rarest, so it must fit better than the others
+        square = len(variable.shape) == 3 and variable.shape[0] == variable.shape[2] != variable.shape[1]
+        scores["bands-middle"] += 0.5 if square and not (bands or beside) else -0.5
     return [layout for layout, score in scores.items() if score and score == max(scores.values())]
 
 

@@ -1,0 +1,187 @@
+"""Which class each shape has: from a field, or from the layer or file that it is in."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from msrs_jax.errors import UserError, some
+from msrs_jax.io.classes import to_hex
+from msrs_jax.io.labels.class_csv import MAX_ID, ClassInfo, parse_colour, tidy, whole_number
+from msrs_jax.io.labels.features import Features, objects
+from msrs_jax.io.labels.layer import LabelOptions
+from msrs_jax.io.labels.ogr import field_values
+from msrs_jax.io.source import Source
+
+log = logging.getLogger(__name__)
+ONE_CLASS, BY_LAYER = "nothing", "layer"  # as label_field
+_CLASS_FIELDS = ("class", "classid", "classname", "classvalue", "label", "category", "landcover")
+_ROW_NUMBERS = ("id", "fid", "oid", "objectid", "ogcfid", "gid", "no", "nr", "pointid", "systemindex")
+_PAIRS = (("classvalue", "classname"), ("classid", "classname"))  # ArcGIS's training samples, and the like
+
+
+def classes_of(
+    source: Source, layers: Sequence[Features], options: LabelOptions
+) -> tuple[str, list[ClassInfo]]:
+    """What tells the classes apart, and the class of every shape of every layer."""
+    asked = options.field
+    if _one_class_each(source, layers, options):
+        log.info(
+            "%s: took each layer or file as a class: %s.", source, some([layer.layer for layer in layers])
+        )
+        return _classes_in(source, BY_LAYER, objects([layer.layer for layer in layers for _ in layer.shapes]))
+    fields = [_choose_field(layer, asked, options) for layer in layers]
+    if None in fields:
+        return "id", [ClassInfo(1, "labelled")] * sum(len(layer.shapes) for layer in layers)
+    for field in dict.fromkeys(field for field in fields if field not in (asked, layers[0].class_field)):
+        log.info("%s: took classes from the field %r.", source, field)
+    columns = [layer.fields[field] for layer, field in zip(layers, fields, strict=True) if field]
+    same = len({column.dtype for column in columns}) == 1
+    by, each = _classes_in(source, str(fields[0]), np.concatenate(columns, dtype=None if same else object))
+    if options.as_stored:
+        return by, each
+    if (
+        by == "id"
+        and not asked
+        and _plain(str(fields[0])) in _ROW_NUMBERS
+        and len(set(each)) == len(each) > 2
+    ):
+        log.warning(
+            "%s: each shape has its own %r, and so its own class. Check that these are not row numbers.",
+            source,
+            fields[0],
+        )
+    known = [info for layer in layers for info in _described(layer)]
+    pairs = list(zip(each, known, strict=True))
+    each = _completed(pairs, by, with_ids=not asked or bool(layers[0].legend))
+    named = all(info.name for info in each if info.key(by) is not None) and not options.listed
+    return "name" if named else by, each
+
+
+def _one_class_each(source: Source, layers: Sequence[Features], options: LabelOptions) -> bool:
+    """Whether the layers are the classes. Refuses layers of one file that seem to be separate sets of labels."""
+    asked = options.field
+    if asked == BY_LAYER and not all(BY_LAYER in layer.fields for layer in layers):
+        return True
+    if len(layers) == 1:
+        (layer,) = layers  # one layer of several, whose only fields count its rows
+        counted = all(
+            _plain(name) in _ROW_NUMBERS and not _groups(column) for name, column in layer.fields.items()
+        )
+        return bool(source.part and layer.fields and counted) and not (
+            asked or options.background or options.as_stored
+        )
+    mixed = [layer for layer in layers if any(map(_groups, _candidates(layer, asked)))]
+    if mixed and not source.others and source.suffix not in (".kml", ".kmz"):
+        titles = [layer.layer for layer in layers]
+        raise UserError(
+            f"{source.path} has the layers: {some(titles)}. Choose one, as in {source.path}:{mixed[0].layer}, or set "
+            f"label_field to `{BY_LAYER}` if each layer is a class."
+        )
+    return not (asked or mixed or all(layer.class_field or _class_like(layer) for layer in layers))
+
+
+def _candidates(layer: Features, asked: str | None) -> list[np.ndarray]:
+    names = [asked] if asked and asked in layer.fields else _class_like(layer) or list(layer.fields)
+    return [layer.fields[name] for name in names if layer.fields[name].dtype.kind in "Oiu" or len(names) == 1]
+
+
+def _groups(column: np.ndarray) -> bool:
+    """Whether a field sorts shapes into groups: it is neither the same for all nor different for each."""
+    values = [value for value in field_values(column) if value]
+    return 1 < len(set(values)) < len(values)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _class_like(layer: Features) -> list[str]:
+    return [name for name in layer.fields if _plain(name) in _CLASS_FIELDS]
+
+
+def _choose_field(layer: Features, asked: str | None, options: LabelOptions) -> str | None:
+    fields, suffix = layer.fields, layer.paths[0].suffix.lower()
+    if asked in fields:
+        return asked
+    if asked == ONE_CLASS or not (asked or fields):
+        return None
+    if asked:
+        # A Shapefile cuts names to ten characters.
+        spellings = {asked.casefold(), asked.casefold()[: 10 if suffix in (".shp", ".zip") else None]}
+        likely = [name for name in fields if tidy(name).casefold() in spellings]
+    else:
+        likely = [layer.class_field] if layer.class_field else _class_like(layer)
+        if tuple(sorted(map(_plain, likely), reverse=True)) in (*_PAIRS, *(pair[::-1] for pair in _PAIRS)):
+            likely = [name for name in likely if _plain(name) != "classname"]
+        if not likely and options.background:
+            log.warning("%s: all shapes are one class. If they are not, set label_field.", layer.name)
+            return None
+        if not likely and suffix in (".kml", ".kmz") and set(fields) - {"description"} == {"Name"}:
+            likely = ["Name"]
+        likely = (
+            likely
+            or [name for name in fields if _plain(name) not in _ROW_NUMBERS or _groups(fields[name])]
+            or list(fields)
+        )
+    if len(likely) == 1:
+        return likely[0]
+    samples = [
+        f"  {name}: {', '.join(list(dict.fromkeys(field_values(c)))[:4])[:70]}" for name, c in fields.items()
+    ]
+    problem = f"has no field {asked!r}" if asked else "has several fields"
+    advice = (
+        f"Set label_field to the one that holds the class, to `{BY_LAYER}` if each layer or file is a class, or to "
+        f"`{ONE_CLASS}` if all shapes are one class."
+    )
+    raise UserError("\n".join([f"{layer.name} {problem}. {advice}", *samples[:30]]))
+
+
+def _classes_in(source: Source, field: str, column: np.ndarray) -> tuple[str, list[ClassInfo]]:
+    texts = field_values(column)
+    numbers = {text: whole_number(text) for text in set(texts) if text}
+    if column.dtype.kind not in "iuf" and None in numbers.values():
+        return "name", [ClassInfo(name=text or None) for text in texts]
+    for text, number in numbers.items():
+        if number is None or abs(number) > MAX_ID:
+            raise UserError(
+                f"The field {field!r} of {source} holds {text}, which cannot be a class id. Set label_field "
+                "to a field of whole numbers or of names."
+            )
+    return "id", [ClassInfo(numbers.get(text)) for text in texts]
+
+
+def _described(layer: Features) -> list[ClassInfo]:
+    """What a format's legend, or fields such as ArcGIS writes, say of each shape's class."""
+    if layer.class_field:
+        return [layer.legend.get(name, ClassInfo()) for name in field_values(layer.fields[layer.class_field])]
+    fields = {_plain(name): column for name, column in layer.fields.items()}
+
+    def texts(*names: str) -> list[str]:
+        return next(
+            (field_values(fields[name]) for name in names if name in fields), [""] * len(layer.shapes)
+        )
+
+    levels = zip(*(map(whole_number, texts(part)) for part in ("red", "green", "blue")), strict=True)
+    colours = [
+        to_hex(rgb)
+        if all(level is not None and 0 <= level < 256 for level in rgb)
+        else text and parse_colour(text)  # type: ignore[arg-type]
+        for rgb, text in zip(levels, texts("colour", "color"), strict=True)
+    ]
+    rows = zip(texts("classvalue", "classid"), texts("classname"), colours, strict=True)
+    return [ClassInfo(whole_number(number), name or None, colour or None) for number, name, colour in rows]
+
+
+def _completed(pairs: Sequence[tuple[ClassInfo, ClassInfo]], by: str, with_ids: bool) -> list[ClassInfo]:
+    """Each shape's class, with whichever of id, name and colour go one to one with the classes."""
+    classes = {own: own for own, _ in pairs}
+    for part in ("name", "colour", *["id"] * with_ids):
+        links = {(own.key(by), other.key(part)) for own, other in pairs if own.key(by) is not None}
+        keys, values = ({link[side] for link in links} for side in (0, 1))
+        if part != by and None not in values and len(keys) == len(values) == len(links):
+            added = {own: getattr(other, part) for own, other in pairs if own.key(by) is not None}
+            classes |= {own: replace(classes[own], **{part: value}) for own, value in added.items()}
+    return [classes[own] for own, _ in pairs]

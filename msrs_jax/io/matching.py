@@ -1,0 +1,195 @@
+"""Brings a scene to the bands and units that a model was trained on, and says where it cannot."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from msrs_jax.errors import UserError, some
+from msrs_jax.io.profile import Profile, pixel_metres
+from msrs_jax.io.rasters.bands import Band, band_code, titles
+from msrs_jax.io.rasters.empty_bands import as_trained
+from msrs_jax.io.rasters.raster import Raster
+from msrs_jax.io.rasters.sampling import sample
+from msrs_jax.io.rasters.views import Rescaled, pick
+from msrs_jax.io.spread import Spread
+
+log = logging.getLogger(__name__)
+_SIZE_RATIO = 1.3
+_NEAR_NM = 5, 40  # a band may lie half the way to its neighbour, within these bounds
+
+
+def model_bands(
+    image: Raster, count: int, dropped: Sequence[int], profile: Profile | None, chosen: bool = False
+) -> Raster:
+    """The model's bands, by name or wavelength if both sides have them, else by position.
+
+    Bands that the user has `chosen` are taken on trust.
+    """
+    if profile is None:
+        return as_trained(image, count, dropped)
+    found = _places(profile.bands, image.band_info)
+    if found is not None and None not in found:
+        places = [place for place in found if place is not None]
+        if places != list(range(image.bands)):
+            what = "reordered its bands to" if len(places) == image.bands else "took the bands"
+            log.info(
+                "%s: %s %s, as in training.",
+                image.name,
+                what,
+                some([titles(image.band_info)[p] for p in places]),
+            )
+        return as_trained(pick(image, places), count, (), [place + 1 for place in places])
+    if found is not None:
+        lacking = some(
+            [title for title, place in zip(titles(profile.bands), found, strict=True) if place is None]
+        )
+        if not chosen:
+            raise UserError(
+                f"{image.name} lacks bands that the model was trained on: {lacking}. It has "
+                f"{some(titles(image.band_info))}. If they go by other names, list them in the model's order "
+                f"({some(titles(profile.bands))}) with --bands."
+            )
+        log.warning("%s has no band %s: took those of --bands in their order.", image.name, lacking)
+    elif not chosen and profile.reading.chosen and image.bands == profile.reading.file_bands:
+        log.info(
+            "%s: took the bands %s, as in training.", image.name, some(list(map(str, profile.reading.chosen)))
+        )
+        image = pick(image, [number - 1 for number in profile.reading.chosen])
+    image = as_trained(image, count, dropped)
+    if found is None and all(band.name for band in (*image.band_info, *profile.bands)):
+        ours, theirs = some(titles(image.band_info)), some(titles(profile.bands))
+        if ours != theirs:
+            log.warning("%s: took its bands %s for the model's %s, in that order.", image.name, ours, theirs)
+    return image
+
+
+def _places(wanted: Sequence[Band], held: Sequence[Band]) -> list[int | None] | None:
+    """Where each wanted band is held; None where names and wavelengths cannot tell."""
+    by_name = _by_name(wanted, held) if all(b.name for b in wanted) and any(b.name for b in held) else None
+    if by_name is not None and None not in by_name:
+        return by_name
+    if all(band.wavelength for band in (*wanted, *held)):
+        return _by_wavelength(*(np.array([band.wavelength for band in side]) for side in (wanted, held)))
+    return by_name
+
+
+def _by_name(wanted: Sequence[Band], held: Sequence[Band]) -> list[int | None] | None:
+    def find(band: Band) -> list[int]:
+        # Landsat 5's B4 is Landsat 8's B5, so where both sensors are known the colour decides.
+        fitting = [
+            (at, own) for at, own in enumerate(held) if not own.common or band.common in (None, own.common)
+        ]
+        same = [at for at, own in fitting if own.name == band.name]
+        return (
+            same
+            or [at for at, own in fitting if own.key == band.key]
+            or [at for at, own in fitting if own.common and band.common]
+        )
+
+    found = [find(band) for band in wanted]
+    places = [each[0] if each else None for each in found]
+    taken = [place for place in places if place is not None]
+    if any(len(each) > 1 for each in found) or len(set(taken)) < len(taken):  # as in a stack of several dates
+        return None
+    if len(held) == len(wanted) and all(
+        at is not None or not own.name for at, own in zip(places, held, strict=True)
+    ):
+        if all(at in (None, own) for own, at in enumerate(places)):  # only some of its bands are named
+            return list(range(len(held)))
+    sides = (wanted, held)
+    comparable = all(any(band_code(band.name or "") for band in side) for side in sides)
+    comparable |= all(any(band.common for band in side) for side in sides)
+    return places if taken or comparable else None
+
+
+def _by_wavelength(wanted: np.ndarray, held: np.ndarray) -> list[int | None]:
+    from scipy.optimize import linear_sum_assignment
+
+    steps = np.diff(np.sort(wanted))
+    near = np.clip(np.median(steps) / 2 if len(steps) else np.inf, *_NEAR_NM)
+    if (
+        len(held) == len(wanted) and (np.abs(held - wanted) <= near).all()
+    ):  # two detectors' ranges may overlap
+        return list(range(len(held)))
+    apart = np.abs(wanted[:, None] - held)
+    pairs = dict(zip(*linear_sum_assignment(np.where(apart <= near, apart**2, 1e9)), strict=True))
+    return [
+        int(pairs[at]) if at in pairs and apart[at, pairs[at]] <= near else None for at in range(len(wanted))
+    ]
+
+
+def checked(image: Raster, profile: Profile | None, spread: Spread | None = None) -> Raster:
+    """`image` in the model's units, with a warning for each way in which it is still unlike the training scene.
+
+    A model without a profile has at most a `spread`, and takes values as they are stored.
+    """
+    pixels = sample(image)
+    if not len(pixels):
+        log.warning("%s is empty: every pixel is nodata, so its map is empty too.", image.name)
+        return image
+    names, dtype = titles(image.band_info), image.dtype.name
+    if profile is not None:
+        spread = profile.spread
+        names = names if any(band.name for band in image.band_info) else titles(profile.bands)
+        _check_pixel_size(image, profile)
+        gain, shift = _conversion(image, profile, pixels)
+        if not (
+            np.allclose(gain, 1, rtol=1e-6) and np.allclose(shift, 0, atol=1e-6 * spread.deviation.min())
+        ):
+            log.info(
+                "%s: its scale and offset differ from the training scene's, so values are converted (%s: times %.6g, plus %.6g).",
+                *(image.name, names[0], gain[0], shift[0]),
+            )
+            image, pixels = Rescaled(image, gain, shift), pixels * gain + shift
+    if spread is not None and (objection := spread.objection(pixels, names)):
+        if profile is not None and dtype != profile.dtype:
+            objection += f" (it holds {dtype}, and the training scene held {profile.dtype})"
+        remedy = (
+            "Give values like the training scene's"
+            + ", or tag the file with its scale and offset" * bool(profile)
+        )
+        log.warning("%s: %s. The map may be wrong, however confident. %s.", image.name, objection, remedy)
+    return image
+
+
+def _check_pixel_size(image: Raster, profile: Profile) -> None:
+    ours, theirs = pixel_metres(image.grid), profile.pixel_metres
+    if ours and theirs and not 1 / _SIZE_RATIO < ours / theirs < _SIZE_RATIO:
+        log.warning(
+            "%s has a pixel size of %g m, and the model was trained on %g m, so the map may be wrong. "
+            "Resample the scene, or train at this size.",
+            *(image.name, ours, theirs),
+        )
+
+
+def _conversion(image: Raster, profile: Profile, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each band's gain and shift, from the scene's stored values to those of the training scene."""
+    sides = (image.band_info, profile.bands)
+    (scale, offset), (model_scale, model_offset) = (
+        np.array([(b.scale, b.offset) for b in side]).T for side in sides
+    )
+    unchanged, stated = (
+        (np.ones_like(scale), np.zeros_like(scale)),
+        (scale / model_scale, (offset - model_offset) / model_scale),
+    )
+    for ours, theirs in zip(*sides, strict=True):
+        if ours.quantity and theirs.quantity and ours.quantity != theirs.quantity:
+            log.warning(
+                "%s is scaled to %s and the training scene to %s, so its values are taken as they are stored.",
+                *(image.name, ours.quantity, theirs.quantity),
+            )
+            return unchanged
+    scene_tagged, model_tagged = (any(band.scaled for band in side) for side in sides)
+    if scene_tagged == model_tagged:
+        return stated
+    # The untagged side may hold measurements, or counts with the offset or without: its values tell which.
+    others = [stated]
+    if scene_tagged:
+        others += [(np.ones_like(scale), offset / scale), (scale * 10_000, offset * 10_000)]
+
+    def misfit(way: tuple[np.ndarray, np.ndarray]) -> float:
+        return profile.spread.misfit(pixels * way[0] + way[1])
+
+    best = min(others, key=misfit)
+    return best if misfit(best) < 0.7 * misfit(unchanged) else unchanged

@@ -1,0 +1,129 @@
+"""How a training scene's values are spread, and whether another scene's could be of the same kind."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msrs_jax.errors import some
+
+_CENTRES = 32
+_LANDSAT = 0.275, -2000  # from Collection 2's stored values to reflectance * 10,000
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Typical spectra. Each pixel is held against the nearest, so another mix of classes is no misfit."""
+
+    centres: np.ndarray  # (k, bands); the mean alone for a model that stored no more
+    deviation: np.ndarray  # (bands,)
+    usual: float | None = None  # the training scene's own misfit; None with the mean alone
+
+    @classmethod
+    def of(cls, pixels: np.ndarray) -> "Spread":
+        from scipy.cluster.vq import kmeans2
+
+        low, high = np.percentile(pixels, [5, 95], axis=0)  # a few clouds must not widen it
+        deviation = np.where(high > low, (high - low) / 3.3, pixels.std(0))
+        unit, mean = np.where(deviation > 0, deviation, 1), pixels.mean(0)
+        distinct = np.unique((pixels - mean) / unit, axis=0)
+        starts = distinct[np.linspace(0, len(distinct) - 1, min(_CENTRES, len(distinct))).astype(int)]
+        with warnings.catch_warnings(action="ignore"):  # a centre may be left without pixels
+            centres = kmeans2(distinct, starts, minit="matrix")[0] * unit + mean
+        centres, deviation = _rounded(centres), _rounded(deviation)
+        return cls(centres, deviation, round(cls(centres, deviation, 0).misfit(pixels), 4))
+
+    @classmethod
+    def of_normaliser(cls, mean: np.ndarray, scale: np.ndarray) -> "Spread":
+        """`scale` is one over each band's deviation, or a matrix that whitens the bands."""
+        if scale.ndim == 1:
+            return cls(mean[None], np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0))
+        # Leading components need not hold all of a band's variance, and too small a deviation would raise alarms.
+        deviation = np.linalg.norm(np.linalg.pinv(scale.astype(np.float64)), axis=0)
+        return cls(mean[None], np.maximum(deviation, 0.2 * np.abs(mean)))
+
+    def to_json(self) -> dict[str, Any]:
+        return {"centres": self.centres.tolist(), "deviation": self.deviation.tolist(), "usual": self.usual}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Spread":
+        return cls(np.array(stored["centres"]), np.array(stored["deviation"]), stored["usual"])
+
+    def gaps(self, pixels: np.ndarray) -> np.ndarray:
+        """(n, bands): how many deviations the pixels lie from the training scene."""
+        weight = np.divide(1, self.deviation, out=np.zeros(len(self.deviation)), where=self.deviation > 0)
+        points, centres = pixels * weight, self.centres * weight
+        if self.usual is None:
+            return np.hypot(points.mean(0) - centres, points.std(0) - (weight > 0))
+        nearest = ((centres**2).sum(1) - 2 * points @ centres.T).argmin(1)
+        return np.asarray(np.abs(points - centres[nearest]))
+
+    def misfit(self, pixels: np.ndarray) -> float:
+        return float(np.median(np.sqrt((self.gaps(pixels) ** 2).mean(1))))
+
+    def objection(self, pixels: np.ndarray, bands: Sequence[str]) -> str | None:
+        """What is amiss with `pixels` (n, bands) and its likely cause, or None if they are ordinary."""
+        # A misfit past the first bound counts if one simple slip explains it, and past the second in any case.
+        suspect, gross = (
+            (0.75, 3.0) if self.usual is None else (max(0.3, 2 * self.usual), 1.0 + 2 * self.usual)
+        )
+        misfit, ratio = self.misfit(pixels), self._ratio(pixels)
+        other_units = not 1 / 30 < ratio < 30
+        if misfit < suspect and not other_units:
+            return None
+        fits = [(self.misfit(mended) * doubt, cause) for cause, mended, doubt in self._slips(pixels, ratio)]
+        left, cause = min(fits, key=lambda fit: fit[0])
+        if left > misfit / 2.5:
+            if misfit < gross and not other_units:
+                return None
+            cause = "other units" if other_units else "another sensor, processing level or season, or cloud"
+        gaps = np.median(self.gaps(pixels), axis=0)
+        far, worst = np.flatnonzero(gaps >= min(0.5, gaps.max() / 3)), gaps.argmax()
+        return (
+            f"bands {some([bands[band] for band in far])} hold values unlike those that the model was trained "
+            f"on ({bands[worst]} averages {pixels[:, worst].mean():.4g}, against about "
+            f"{self.centres[:, worst].mean():.4g}). The likely cause is {cause}"
+        )
+
+    def _ratio(self, pixels: np.ndarray) -> float:
+        ours, theirs = np.abs(self.centres).mean(0), np.abs(pixels).mean(0)
+        return float(np.median(theirs[ours > 0] / ours[ours > 0])) if ours.any() else 1.0
+
+    def _slips(self, pixels: np.ndarray, ratio: float) -> Iterator[tuple[str, np.ndarray, float]]:
+        """Causes, with the pixels as they would be without each. A fitted one must do clearly better."""
+        counts = np.abs(self.centres).max(0) > np.abs(self.centres).max() / 100  # not an index such as NDVI
+        shift = float(np.median((pixels.mean(0) - self.centres.mean(0))[counts])) if counts.any() else 0.0
+        yield "an offset of 1,000, as Sentinel-2 has had since January 2022", pixels - 1000 * counts, 1
+        yield (
+            "that the training scene had Sentinel-2's offset of 1,000, and this has not",
+            pixels + 1000 * counts,
+            1,
+        )
+        yield f"an offset of about {float(f'{shift:.2g}'):,g}", pixels - shift * counts, 1.3
+        for factor in (10, 100, 255, 1000, 10_000, 65_535):
+            unit = ", as reflectance from 0 to 1 is" * (factor == 10_000)
+            yield f"other units: values {factor:,} times smaller{unit}", pixels * factor, 1
+            yield f"other units: values {factor:,} times larger", pixels / factor, 1
+        if ratio:
+            yield f"other units: values about {ratio:.2g} times as large", pixels / ratio, 1.3
+        gain, offset = _LANDSAT
+        for steps in (1, 10_000):
+            cause = "Landsat Collection 2's scale and offset, applied to only one of the two scenes"
+            yield cause, (pixels * gain + offset) / steps, 1
+            yield cause, (pixels * steps - offset) / gain, 1
+        by_level = np.argsort(pixels.mean(0))[np.argsort(np.argsort(self.centres.mean(0)))]
+        order = np.arange(pixels.shape[1])
+        for other in (
+            by_level,
+            order[::-1],
+            np.r_[order[:3][::-1], order[3:]],
+            np.roll(order, 1),
+            np.roll(order, -1),
+        ):
+            yield "bands in another order, which --bands can set", pixels[:, other], 1
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    return np.array([float(f"{value:.6g}") for value in values.ravel()]).reshape(values.shape)
