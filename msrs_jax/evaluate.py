@@ -120,11 +120,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from msrs_jax.io.atomic import write_json
+    from msrs_jax.io.labels.shape_files import find_labels
 
     names = ("label_field", "ignore", "classes", "background", "split", "map_nodata")
     options = {name: getattr(arguments, name) for name in names}
     if arguments.json and Path(arguments.json).exists():
-        inputs = filter(None, (arguments.map, arguments.labels, arguments.classes, arguments.split))
+        labels = find_labels(arguments.labels)
+        inputs = [source.path for source in (labels, *labels.others)]
+        inputs += filter(None, (arguments.map, arguments.classes, arguments.split))
         if Path(arguments.json).resolve() in [Path(name).resolve() for name in inputs]:
             raise UserError(f"--json {arguments.json} would overwrite an input. Give another name.")
     result = evaluate(arguments.map, arguments.labels, **options)

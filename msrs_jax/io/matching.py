@@ -92,11 +92,8 @@ def _by_name(wanted: Sequence[Band], held: Sequence[Band]) -> list[int | None] |
     taken = [place for place in places if place is not None]
     if any(len(each) > 1 for each in found) or len(set(taken)) < len(taken):  # as in a stack of several dates
         return None
-    if len(held) == len(wanted) and all(
-        at is not None or not own.name for at, own in zip(places, held, strict=True)
-    ):
-        if all(at in (None, own) for own, at in enumerate(places)):  # only some of its bands are named
-            return list(range(len(held)))
+    if places == [at if own.name else None for at, own in enumerate(held)]:  # only some bands are named
+        return list(range(len(held)))
     sides = (wanted, held)
     comparable = all(any(band_code(band.name or "") for band in side) for side in sides)
     comparable |= all(any(band.common for band in side) for side in sides)
@@ -120,7 +117,7 @@ def _by_wavelength(wanted: np.ndarray, held: np.ndarray) -> list[int | None]:
 
 
 def checked(image: Raster, profile: Profile | None, spread: Spread | None = None) -> Raster:
-    """`image` in the model's units, with a warning for each way in which it is still unlike the training scene.
+    """`image` in the model's units, with a warning for each way in which it is unlike the training scene.
 
     A model without a profile has at most a `spread`, and takes values as they are stored.
     """
@@ -138,7 +135,8 @@ def checked(image: Raster, profile: Profile | None, spread: Spread | None = None
             np.allclose(gain, 1, rtol=1e-6) and np.allclose(shift, 0, atol=1e-6 * spread.deviation.min())
         ):
             log.info(
-                "%s: its scale and offset differ from the training scene's, so values are converted (%s: times %.6g, plus %.6g).",
+                "%s: its scale and offset differ from the training scene's, so values are converted "
+                "(%s: times %.6g, plus %.6g).",
                 *(image.name, names[0], gain[0], shift[0]),
             )
             image, pixels = Rescaled(image, gain, shift), pixels * gain + shift
@@ -176,7 +174,7 @@ def _conversion(image: Raster, profile: Profile, pixels: np.ndarray) -> tuple[np
     for ours, theirs in zip(*sides, strict=True):
         if ours.quantity and theirs.quantity and ours.quantity != theirs.quantity:
             log.warning(
-                "%s is scaled to %s and the training scene to %s, so its values are taken as they are stored.",
+                "%s is scaled to %s and the training scene to %s, so values are taken as they are stored.",
                 *(image.name, ours.quantity, theirs.quantity),
             )
             return unchanged

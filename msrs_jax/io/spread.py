@@ -40,7 +40,7 @@ class Spread:
         """`scale` is one over each band's deviation, or a matrix that whitens the bands."""
         if scale.ndim == 1:
             return cls(mean[None], np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0))
-        # Leading components need not hold all of a band's variance, and too small a deviation would raise alarms.
+        # Leading components may miss some of a band's variance, and too small a deviation raises alarms.
         deviation = np.linalg.norm(np.linalg.pinv(scale.astype(np.float64)), axis=0)
         return cls(mean[None], np.maximum(deviation, 0.2 * np.abs(mean)))
 
@@ -65,7 +65,7 @@ class Spread:
 
     def objection(self, pixels: np.ndarray, bands: Sequence[str]) -> str | None:
         """What is amiss with `pixels` (n, bands) and its likely cause, or None if they are ordinary."""
-        # A misfit past the first bound counts if one simple slip explains it, and past the second in any case.
+        # A misfit past the first bound counts if a simple slip explains it; past the second, in any case.
         suspect, gross = (
             (0.75, 3.0) if self.usual is None else (max(0.3, 2 * self.usual), 1.0 + 2 * self.usual)
         )
@@ -73,17 +73,21 @@ class Spread:
         other_units = not 1 / 30 < ratio < 30
         if misfit < suspect and not other_units:
             return None
-        fits = [(self.misfit(mended) * doubt, cause) for cause, mended, doubt in self._slips(pixels, ratio)]
-        left, cause = min(fits, key=lambda fit: fit[0])
+        fits = (
+            (self.misfit(mended) * doubt, cause, (mended != pixels).any(0))
+            for cause, mended, doubt in self._slips(pixels, ratio)
+        )
+        left, cause, amiss = min(fits, key=lambda fit: fit[0])
+        gaps = np.median(self.gaps(pixels), axis=0)
         if left > misfit / 2.5:
             if misfit < gross and not other_units:
                 return None
             cause = "other units" if other_units else "another sensor, processing level or season, or cloud"
-        gaps = np.median(self.gaps(pixels), axis=0)
-        far, worst = np.flatnonzero(gaps >= min(0.5, gaps.max() / 3)), gaps.argmax()
+            amiss = gaps >= gaps.max() / 3
+        far, worst = [bands[band] for band in np.flatnonzero(amiss)], (gaps * amiss).argmax()
         return (
-            f"bands {some([bands[band] for band in far])} hold values unlike those that the model was trained "
-            f"on ({bands[worst]} averages {pixels[:, worst].mean():.4g}, against about "
+            f"the values of {'bands' if len(far) > 1 else 'band'} {some(far)} are unlike those in training "
+            f"(band {bands[worst]} averages {pixels[:, worst].mean():.4g}, against about "
             f"{self.centres[:, worst].mean():.4g}). The likely cause is {cause}"
         )
 
@@ -92,20 +96,19 @@ class Spread:
         return float(np.median(theirs[ours > 0] / ours[ours > 0])) if ours.any() else 1.0
 
     def _slips(self, pixels: np.ndarray, ratio: float) -> Iterator[tuple[str, np.ndarray, float]]:
-        """Causes, with the pixels as they would be without each. A fitted one must do clearly better."""
+        """Causes, with the pixels as they would be without each, and how much better each must then fit."""
         counts = np.abs(self.centres).max(0) > np.abs(self.centres).max() / 100  # not an index such as NDVI
         shift = float(np.median((pixels.mean(0) - self.centres.mean(0))[counts])) if counts.any() else 0.0
-        yield "an offset of 1,000, as Sentinel-2 has had since January 2022", pixels - 1000 * counts, 1
-        yield (
-            "that the training scene had Sentinel-2's offset of 1,000, and this has not",
-            pixels + 1000 * counts,
-            1,
-        )
-        yield f"an offset of about {float(f'{shift:.2g}'):,g}", pixels - shift * counts, 1.3
+        yield "an offset of 1,000, as Sentinel-2 has had since January 2022", pixels - 1000 * counts, 0.7
+        yield "Sentinel-2's offset of 1,000, which only the training scene had", pixels + 1000 * counts, 0.7
+        # Another mix of classes moves the mean too, so offsets near its shift are tried as well.
+        for offset in shift + np.median(self.deviation) * np.linspace(-0.8, 0.8, 17 if self.usual else 0):
+            yield f"an offset of about {float(f'{offset:.2g}'):,g}", pixels - offset * counts, 1.2
+        yield f"an offset of about {float(f'{shift:.2g}'):,g}", pixels - shift * counts, 1.2
         for factor in (10, 100, 255, 1000, 10_000, 65_535):
             unit = ", as reflectance from 0 to 1 is" * (factor == 10_000)
-            yield f"other units: values {factor:,} times smaller{unit}", pixels * factor, 1
-            yield f"other units: values {factor:,} times larger", pixels / factor, 1
+            yield f"other units: values {factor:,} times smaller{unit}", pixels * factor, 0.8
+            yield f"other units: values {factor:,} times larger", pixels / factor, 0.8
         if ratio:
             yield f"other units: values about {ratio:.2g} times as large", pixels / ratio, 1.3
         gain, offset = _LANDSAT

@@ -184,6 +184,8 @@ def _refuse_scene_keys(config: Config) -> None:
     keys = {f"data.{key}": getattr(data, key) for key in ("pan", "labels", "label_field", "ignore", "scenes")}
     keys |= {"split.block_size": split.block_size, "split.max_iou": split.max_iou}
     keys |= {
+        "data.bands": ",".join(data.bands) or None,
+        "data.nodata": data.nodata,
         "data.background": data.background or None,
         "features.transform": None if config.features.transform == "paper" else config.features.transform,
         "features.smoothing": config.features.smoothing or None,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from msrs_jax.errors import UserError
 from msrs_jax.io import maps
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.io.grid import Grid
@@ -86,6 +87,9 @@ def open_for(
 def predict_scene(task: SceneTask[Any], network: Any, devices: Devices, request: Request) -> None:
     scene = open_for(task, request.image, request.pan, bands=request.bands, nodata=request.nodata)
     extras = request.probabilities, request.confidence
+    read = {path.resolve() for path in scene.image.paths}  # a folder or a pattern does not spell them out
+    if clash := [path for path in (request.out, *extras) if path and path.resolve() in read]:
+        raise UserError(f"The output {clash[0]} is an input. Choose another file name.")
     Mapper(task, network, devices).write(network, task.spec.refinement, scene, request.out, *extras)
 
 

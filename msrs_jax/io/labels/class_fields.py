@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 ONE_CLASS, BY_LAYER = "nothing", "layer"  # as label_field
 _CLASS_FIELDS = ("class", "classid", "classname", "classvalue", "label", "category", "landcover")
 _ROW_NUMBERS = ("id", "fid", "oid", "objectid", "ogcfid", "gid", "no", "nr", "pointid", "systemindex")
+_SET = re.compile(r"(?<![a-z])(train(ing)?|test(ing)?|val(id(ation)?)?)(?![a-z])", re.IGNORECASE)
 _PAIRS = (("classvalue", "classname"), ("classid", "classname"))  # ArcGIS's training samples, and the like
 
 
@@ -33,25 +34,23 @@ def classes_of(
         )
         return _classes_in(source, BY_LAYER, objects([layer.layer for layer in layers for _ in layer.shapes]))
     fields = [_choose_field(layer, asked, options) for layer in layers]
-    if None in fields:
+    if not any(fields):
         return "id", [ClassInfo(1, "labelled")] * sum(len(layer.shapes) for layer in layers)
-    for field in dict.fromkeys(field for field in fields if field not in (asked, layers[0].class_field)):
-        log.info("%s: took classes from the field %r.", source, field)
-    columns = [layer.fields[field] for layer, field in zip(layers, fields, strict=True) if field]
+    field = next(filter(None, fields))
+    for taken in dict.fromkeys(name for name in fields if name not in (None, asked, layers[0].class_field)):
+        log.info("%s: took classes from the field %r.", source, taken)
+    columns = [
+        layer.fields[name] if name else objects([None] * len(layer.shapes))
+        for layer, name in zip(layers, fields, strict=True)
+    ]
     same = len({column.dtype for column in columns}) == 1
-    by, each = _classes_in(source, str(fields[0]), np.concatenate(columns, dtype=None if same else object))
+    by, each = _classes_in(source, field, np.concatenate(columns, dtype=None if same else object))
     if options.as_stored:
         return by, each
-    if (
-        by == "id"
-        and not asked
-        and _plain(str(fields[0])) in _ROW_NUMBERS
-        and len(set(each)) == len(each) > 2
-    ):
+    if not asked and _numbered(field, each):
         log.warning(
-            "%s: each shape has its own %r, and so its own class. Check that these are not row numbers.",
-            source,
-            fields[0],
+            "%s: each shape has its own %r, and so its own class. If that is wrong, set label_field.",
+            *(source, field),
         )
     known = [info for layer in layers for info in _described(layer)]
     pairs = list(zip(each, known, strict=True))
@@ -60,8 +59,15 @@ def classes_of(
     return "name" if named else by, each
 
 
+def _numbered(field: str, each: Sequence[ClassInfo]) -> bool:
+    """Whether the classes are row numbers, or names such as "water 1" and "water 2"."""
+    stems = {re.sub(r"[\W_]*\d+$", "", info.name or "") for info in each}
+    counted = _plain(field) in _ROW_NUMBERS or 1 < len(stems) <= len(each) / 2
+    return counted and len(set(each)) == len(each) > 2
+
+
 def _one_class_each(source: Source, layers: Sequence[Features], options: LabelOptions) -> bool:
-    """Whether the layers are the classes. Refuses layers of one file that seem to be separate sets of labels."""
+    """Whether the layers are the classes. Refuses those of one file that seem separate sets of labels."""
     asked = options.field
     if asked == BY_LAYER and not all(BY_LAYER in layer.fields for layer in layers):
         return True
@@ -73,19 +79,32 @@ def _one_class_each(source: Source, layers: Sequence[Features], options: LabelOp
         return bool(source.part and layer.fields and counted) and not (
             asked or options.background or options.as_stored
         )
-    mixed = [layer for layer in layers if any(map(_groups, _candidates(layer, asked)))]
-    if mixed and not source.others and source.suffix not in (".kml", ".kmz"):
-        titles = [layer.layer for layer in layers]
+    kml = source.suffix in (".kml", ".kmz")
+    mixed = [layer for layer in layers if _holds_several_classes(layer, layers, asked)]
+    by_layer = not (asked or mixed or all(layer.class_field or _class_like(layer) for layer in layers))
+    sets = [layer for layer in layers if _SET.search(layer.layer)]
+    if (by_layer and sets) or (mixed and not source.others and not kml):
+        choice = (mixed or sets)[0]
         raise UserError(
-            f"{source.path} has the layers: {some(titles)}. Choose one, as in {source.path}:{mixed[0].layer}, or set "
-            f"label_field to `{BY_LAYER}` if each layer is a class."
+            f"{source} has the layers: {some([layer.layer for layer in layers])}. Choose one, as in "
+            f"{choice.name if source.others else f'{source.path}:{choice.layer}'}, or set label_field to "
+            f"`{BY_LAYER}` if each layer is a class."
         )
-    return not (asked or mixed or all(layer.class_field or _class_like(layer) for layer in layers))
+    return by_layer
 
 
-def _candidates(layer: Features, asked: str | None) -> list[np.ndarray]:
-    names = [asked] if asked and asked in layer.fields else _class_like(layer) or list(layer.fields)
-    return [layer.fields[name] for name in names if layer.fields[name].dtype.kind in "Oiu" or len(names) == 1]
+def _holds_several_classes(layer: Features, layers: Sequence[Features], asked: str | None) -> bool:
+    if named := [asked] if asked and asked in layer.fields else _class_like(layer):
+        return any(len(set(field_values(layer.fields[name])) - {""}) > 1 for name in named)
+    for name, column in layer.fields.items():
+        values = set(field_values(column)) - {""}
+        if column.dtype.kind not in "Oiu" or len(values) < 2:
+            continue
+        elsewhere = (field_values(x.fields[name]) for x in layers if x is not layer and name in x.fields)
+        shared = column.dtype != object or any(map(values.intersection, elsewhere))
+        if _groups(column) or (shared and _plain(name) not in _ROW_NUMBERS):
+            return True
+    return False
 
 
 def _groups(column: np.ndarray) -> bool:
@@ -121,11 +140,8 @@ def _choose_field(layer: Features, asked: str | None, options: LabelOptions) -> 
             return None
         if not likely and suffix in (".kml", ".kmz") and set(fields) - {"description"} == {"Name"}:
             likely = ["Name"]
-        likely = (
-            likely
-            or [name for name in fields if _plain(name) not in _ROW_NUMBERS or _groups(fields[name])]
-            or list(fields)
-        )
+        others = [name for name in fields if _plain(name) not in _ROW_NUMBERS or _groups(fields[name])]
+        likely = likely or (others if len(others) == 1 and _groups(fields[others[0]]) else list(fields))
     if len(likely) == 1:
         return likely[0]
     samples = [
@@ -133,8 +149,8 @@ def _choose_field(layer: Features, asked: str | None, options: LabelOptions) -> 
     ]
     problem = f"has no field {asked!r}" if asked else "has several fields"
     advice = (
-        f"Set label_field to the one that holds the class, to `{BY_LAYER}` if each layer or file is a class, or to "
-        f"`{ONE_CLASS}` if all shapes are one class."
+        f"Set label_field to the one that holds the class, to `{BY_LAYER}` if each layer or file is a "
+        f"class, or to `{ONE_CLASS}` if all shapes are one class."
     )
     raise UserError("\n".join([f"{layer.name} {problem}. {advice}", *samples[:30]]))
 

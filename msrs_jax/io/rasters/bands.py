@@ -106,7 +106,8 @@ def _sensor_of(names: Sequence[str]) -> str | None:
         return "OLI" if keys & {"SR_B6", "ST_B10"} else "TM" if "ST_B6" in keys else None
     if not codes <= {None, *SENSORS["MSI"]}:
         return None
-    sentinel = "B8A" in codes or ("B8" in codes and ("B1" not in codes or "B12" in codes))
+    sentinel = "B8A" in codes or any("B08" in name.upper() for name in names)
+    sentinel |= "B8" in codes and ("B1" not in codes or "B12" in codes)
     padded = codes <= {"B2", "B3", "B4"} and all(re.search("b0", name, re.I) for name in names)
     return "MSI" if sentinel or padded else None
 

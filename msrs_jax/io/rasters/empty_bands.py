@@ -44,7 +44,8 @@ def as_trained(image: Raster, bands: int, dropped: Sequence[int], numbers: Seque
         also = f", or {bands + len(dropped)} with the empty bands {_listed(dropped)}" if dropped else ""
         raise UserError(
             f"{image.name} has {image.bands} bands (and {image.grid} pixels), and the model was "
-            f"trained on {bands}{also}. Give an image with the same bands in the same order, or choose them with --bands."
+            f"trained on {bands}{also}. Give an image with the same bands in the same order, "
+            "or choose them with --bands."
         )
     if empty := find_empty(image):
         raise UserError(

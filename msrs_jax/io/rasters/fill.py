@@ -31,7 +31,7 @@ def find_fill(image: Raster) -> float | None:
     eight_bit = image.dtype.itemsize == 1
     # In a photograph or a lone band, 0 is an ordinary value.
     usual = _USUAL[int(image.bands == 1 or (eight_bit and image.grid.transform is None)) :]
-    if eight_bit and 0 not in usual:
+    if image.nodata == 0 or (eight_bit and 0 not in usual):
         return None
     edges = [Window(0, 0, 1, cols), Window(rows - 1, 0, 1, cols)]
     for row, height in dict.fromkeys((window.row, window.rows) for window in lattice(image.grid)):

@@ -5,6 +5,7 @@ import copy
 import logging
 import math
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -242,6 +243,8 @@ def _bands(data: DatasetReader, header: envi.Header) -> tuple[Band, ...]:
         }
         keys = ("wavelength", "central_wavelength_um", "netcdf_dim_wavelength")
         wavelength = next((nanometres(tags[key]) for key in keys if key in tags), None)
+        if name and "wavelength" in tags:  # GDAL adds it to an ENVI band's name
+            name = re.sub(rf"\(?{re.escape(tags['wavelength'])}( \w+)?\)?$", "", name)
         if not (scale and math.isfinite(scale) and math.isfinite(offset)):
             scale, offset = 1.0, 0.0
         bands.append(Band(name, None, wavelength, 1 / steps if scale == 1 else scale, offset))

@@ -54,7 +54,7 @@ def files_in(folder: Path) -> list[Path]:
         found += [path for name in names if not is_hidden(path := Path(parent, name))]
         if len(found) > MAX_FOLDER_FILES:
             raise UserError(
-                f"{folder} holds more than {MAX_FOLDER_FILES:,} files, so it is not one scene. Name the scene."
+                f"{folder} holds more than {MAX_FOLDER_FILES:,} files, too many for a scene. Name the scene."
             )
     return sorted(found, key=lambda path: natural_order(str(path)))
 

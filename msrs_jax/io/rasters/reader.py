@@ -151,6 +151,7 @@ def _layouts(variable: Variable, bands: Sequence[int], beside: Sequence[Shape], 
             scores[layout] = _fit((rows, cols), beside) if beside else 1
     if scores.get("bands-middle") and len(scores) > 1:  # the rarest, so it must fit better than the others
         square = len(variable.shape) == 3 and variable.shape[0] == variable.shape[2] != variable.shape[1]
+        square &= variable.shape[0] >= 32 and not as_stored
         scores["bands-middle"] += 0.5 if square and not (bands or beside) else -0.5
     return [layout for layout, score in scores.items() if score and score == max(scores.values())]
 

@@ -51,8 +51,8 @@ def gathered(text: str, open_file: Opener, zero_is_fill: bool) -> Raster | None:
             f"images ({some([image.name for image in images])})" if images else "no GeoTIFF or JPEG 2000 file"
         )
         raise UserError(
-            f"{text} is {'a folder' if folder else 'a pattern'} with {held}, and neither bands with names such as "
-            "B02 nor tiles of one scene. Name a file, or list the bands' files with commas."
+            f"{text} is {'a folder' if folder else 'a pattern'} with {held}, and neither bands with "
+            "names such as B02 nor tiles of one scene. Name a file, or list the bands' files with commas."
         )
     _name_left_out(text, files, scene_image)
     return scene_image
