@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from msrs_jax import cli, runtime
@@ -49,8 +48,10 @@ def predict(
     if task.options.task == "chips" and (chosen or nodata is not None):
         raise UserError("msa_net takes chips as they are. Drop --bands and --nodata.")
     devices = Devices()
-    request = Request(str(image), out, None if pan is None else str(pan), *extras)
-    apply_model(task, network, devices, replace(request, bands=chosen, nodata=nodata))
+    request = Request(
+        str(image), out, None if pan is None else str(pan), extras[0], extras[1], chosen, nodata
+    )
+    apply_model(task, network, devices, request)
     devices.on_leader(lambda: None)
     return out
 

@@ -67,10 +67,11 @@ def model_bands(
 def _places(wanted: Sequence[Band], held: Sequence[Band]) -> list[int | None] | None:
     """Where each wanted band is held; None where names and wavelengths cannot tell."""
     by_name = _by_name(wanted, held) if all(b.name for b in wanted) and any(b.name for b in held) else None
-    if by_name is not None and None not in by_name:
+    if not all(band.wavelength for band in (*wanted, *held)):
         return by_name
-    if all(band.wavelength for band in (*wanted, *held)):
-        return _by_wavelength(*(np.array([band.wavelength for band in side]) for side in (wanted, held)))
+    ours, theirs = (np.array([band.wavelength for band in side]) for side in (wanted, held))
+    if by_name is None or None in by_name or np.abs(theirs[by_name] - ours).max() > _NEAR_NM[1]:
+        return _by_wavelength(ours, theirs)
     return by_name
 
 

@@ -35,7 +35,14 @@ class Profile:
     @classmethod
     def of(cls, image: Raster, reading: Reading | None = None, pan: Raster | None = None) -> "Profile":
         spread, size = Spread.of(sample(image)), pixel_metres(image.grid)
-        return cls(image.band_info, image.dtype.name, size, spread, reading or Reading(), pan and cls.of(pan))
+        return cls(
+            image.band_info,
+            image.dtype.name,
+            size,
+            spread,
+            reading or Reading(),
+            cls.of(pan) if pan else None,
+        )
 
     @property
     def changes_reading(self) -> bool:

@@ -58,7 +58,7 @@ class Scene:
 
     def profile(self) -> Profile | None:
         """What a model remembers of it. A model without one reads files as they are stored."""
-        return self.reading and Profile.of(self.image, self.reading, self.pan)
+        return Profile.of(self.image, self.reading, self.pan) if self.reading else None
 
 
 class _UnderPan(View):

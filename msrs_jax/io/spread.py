@@ -84,7 +84,7 @@ class Spread:
                 return None
             cause = "other units" if other_units else "another sensor, processing level or season, or cloud"
             amiss = gaps >= gaps.max() / 3
-        far, worst = [bands[band] for band in np.flatnonzero(amiss)], (gaps * amiss).argmax()
+        far, worst = [bands[band] for band in np.flatnonzero(amiss)], int((gaps * amiss).argmax())
         return (
             f"the values of {'bands' if len(far) > 1 else 'band'} {some(far)} are unlike those in training "
             f"(band {bands[worst]} averages {pixels[:, worst].mean():.4g}, against about "

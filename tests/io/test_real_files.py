@@ -125,3 +125,11 @@ def test_envi():
     path = "envi/Bavaria_farmland_LMU_Hyspex_subset.bsq"
     raw = np.fromfile(path, "<i2").reshape(232, 50, 50)
     np.testing.assert_array_equal(open_scene(path).image.read()[0], raw.transpose(1, 2, 0))
+
+
+def test_a_landsat_folder_as_delivered(real_data):
+    if not (folder := real_data.parent / "scenes" / "amazon").is_dir():
+        pytest.skip("needs the Landsat 5 product")
+    scene, labels = labelled(folder, folder / "polygons.geojson", bands=("blue", "B04", "7"))
+    assert [band.name for band in scene.image.band_info] == ["B1", "B4", "B7"]
+    assert scene.grid.shape == (310, 287) and scene.image.band_info[0].scaled and len(labels.classes) == 4

@@ -99,7 +99,7 @@ def _coco(document: dict[str, Any], path: Path, picture: str | None, insist: boo
             )
         images = {wanted.name: found[0]}
     legend = {
-        str(kind["id"]): ClassInfo(int(kind["id"]), tidy(str(kind["name"])) or None)
+        str(kind["id"]): ClassInfo(int(kind["id"]), tidy(str(kind["name"] or "")) or f"class {kind['id']}")
         for kind in document["categories"]
     }
     if any(abs(info.id or 0) > MAX_ID for info in legend.values()):

@@ -125,6 +125,8 @@ def _choose_field(layer: Features, asked: str | None, options: LabelOptions) -> 
     fields, suffix = layer.fields, layer.paths[0].suffix.lower()
     if asked in fields:
         return asked
+    if layer.from_table and not (asked or fields or options.background):
+        log.warning("%s has no column for the class, so all its points are one class.", layer.name)
     if asked == ONE_CLASS or not (asked or fields):
         return None
     if asked:

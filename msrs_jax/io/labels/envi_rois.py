@@ -18,7 +18,7 @@ from msrs_jax.io.source import not_read, parse_xml
 
 
 def is_roi_text(text: str) -> bool:
-    return bool(re.search(r"^\s*;\s*ROI name\s*:", text[:4000], re.IGNORECASE | re.MULTILINE))
+    return bool(re.search(r"(^|[\r\n])\s*;\s*ROI name\s*:", text[:4000], re.IGNORECASE))
 
 
 def read_roi_text(text: str, path: Path) -> Features:

@@ -14,10 +14,10 @@ from rasterio.crs import CRS
 
 from msrs_jax.errors import UserError, some
 from msrs_jax.io.labels.features import Features, objects
-from msrs_jax.io.labels.ogr import field_values, ogr_reading, with_true_text
+from msrs_jax.io.labels.ogr import check_start, field_values, ogr_reading, with_true_text
 from msrs_jax.io.limits import MAX_XML_BYTES
 from msrs_jax.io.rasters.gdal import gdal_settings
-from msrs_jax.io.source import damaged, first_bytes, parse_xml
+from msrs_jax.io.source import parse_xml
 
 log = logging.getLogger(__name__)
 SIGNATURES = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a", ".fgb": b"fgb"}
@@ -59,10 +59,7 @@ def read_binary(path: Path, name: str, part: str | None, as_stored: bool) -> lis
     import pyogrio
 
     suffix = path.suffix.lower()
-    if not first_bytes(path).startswith(
-        SIGNATURES[suffix]
-    ):  # GDAL goes by content, and could be sent to a server
-        raise damaged(path, ValueError(f"it does not start as a {suffix} file does"))
+    check_start(path, SIGNATURES[suffix])
     # pyogrio reads "!" in a path as the way into an archive.
     data = path.read_bytes() if "!" in str(path.absolute()) and suffix != ".shp" else str(path.absolute())
     if suffix == ".gpkg":
@@ -105,7 +102,8 @@ def read_geojson(document: Any, path: Path, name: str, as_stored: bool) -> Featu
     text = json.dumps(document, ensure_ascii=False)
     if re.search(r'"crs": \{(?:[^{}]|\{[^{}]*\})*?"type": "(?:link|url)"', text, re.IGNORECASE):
         raise UserError(f"{name} gives its CRS as a link, which is not followed. Give an EPSG code.")
-    return _layer(text.encode(errors="replace"), path, name)
+    # GDAL would take text that holds its own XML for a file of that kind.
+    return _layer(text.replace("<", "\\u003c").encode(errors="replace"), path, name)
 
 
 def _features(listed: list[Any], name: str) -> list[dict[str, Any]]:

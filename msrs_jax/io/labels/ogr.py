@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -39,6 +40,13 @@ def ogr_reading(path: Path) -> Iterator[None]:
         pyogrio.set_gdal_config_options(before)
 
 
+def check_start(path: Path, *signatures: bytes) -> None:
+    """GDAL goes by content, and would follow a file that points at another, whatever its name."""
+    head = first_bytes(path, 2048)
+    if not head.startswith(signatures) or re.search(rb"\A[^\0]*<[A-Za-z]{3}", head):
+        raise damaged(path, ValueError(f"it does not start as a {path.suffix} file does"))
+
+
 def field_values(column: np.ndarray) -> list[str]:
     """Each feature's value as text; empty where it has none."""
     missing = (value is None or (isinstance(value, float) and math.isnan(value)) for value in column.tolist())
@@ -49,9 +57,8 @@ def read_attributes(dbf: Path) -> dict[str, list[str]]:
     """A lone dBASE table, as text."""
     import pyogrio
 
+    check_start(dbf, b"\3", b"\x83", b"\x30")
     with ogr_reading(dbf):
-        if first_bytes(dbf, 1) not in (b"\3", b"\x83", b"\x30"):  # GDAL goes by content
-            raise ValueError("it does not start as a .dbf file does")
         meta, _, _, columns = pyogrio.raw.read(str(dbf.absolute()), read_geometry=False)
     fields = with_true_text(dict(zip(meta["fields"], columns, strict=True)), dbf, str(dbf))
     return {name: field_values(column) for name, column in fields.items()}

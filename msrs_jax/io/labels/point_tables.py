@@ -96,8 +96,11 @@ def read_points(rows: Rows, path: Path, name: str, layer: str) -> Features:
     if kind == "shape":
         shapes = objects([_shape(row[places[0]], f"{name}, line {line}") for line, row in body])
     else:
+        # Where 4.999.975 is a number, 500.035 is no fraction.
+        twice = [re.search(r"\d([.,])\d{3}\1\d{3}", row[place]) for _, row in body for place in places]
+        thousands = next((found[1] for found in twice if found), "")
         points = [
-            [_number(row[p], kind, f"{name}, line {line}: the {titles[p]}") for p in places]
+            [_number(row[p], kind, thousands, f"{name}, line {line}: the {titles[p]}") for p in places]
             for line, row in body
         ]
         xy = np.array(points, float).reshape(-1, 2)
@@ -141,9 +144,9 @@ def _header(rows: Rows) -> tuple[int, str, list[int]] | None:
     return None
 
 
-def _number(cell: str, kind: str, where: str) -> float:
+def _number(cell: str, kind: str, thousands: str, where: str) -> float:
     """With either decimal mark and any thousands separator; degrees also as 45°09'08"N."""
-    text, sign = cell.lstrip("'").replace("\u2212", "-").removeprefix("+"), 1
+    text, sign = cell.lstrip("'").replace("\u2212", "-").replace("．", ".").removeprefix("+"), 1
     if kind != "pixels" and (side := re.search(r"^[NSEW]|[NSEW]$", text.upper())):
         text, sign = text.strip(side[0] + side[0].lower() + " "), -1 if side[0] in "SW" else 1
     if text.startswith("-"):
@@ -156,7 +159,7 @@ def _number(cell: str, kind: str, where: str) -> float:
             return sign * sum(part / 60**place for place, part in enumerate(parts))
         text = text.rstrip("°º ")
         grouped = kind != "degrees" and _GROUPED.fullmatch(text)
-        if grouped and (len(re.findall(r"\D", text)) > 1 or grouped[1] not in ",."):
+        if grouped and (len(re.findall(r"\D", text)) > 1 or grouped[1] in f" '’{thousands}"):
             text = text.replace(grouped[1], "")
         if not re.fullmatch(r"(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d\d?)?", text, re.IGNORECASE):
             raise ValueError

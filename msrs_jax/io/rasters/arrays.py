@@ -226,12 +226,12 @@ def _load_mat(path: Path, name: str) -> np.ndarray:
 def _hdf5(path: Path, matlab: bool) -> list[Variable]:
     import h5py
 
-    variables = []
+    variables, netcdf = [], path.suffix.lower().startswith(".nc")
 
     def note(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and node.shape and not name.startswith("#"):
             dtype = "text" if node.attrs.get("MATLAB_class") in (b"char", "char") else node.dtype.name
-            if (node.external or node.is_virtual) and path.suffix.lower().startswith(".nc"):
+            if (node.external or node.is_virtual) and netcdf:
                 raise UserError(f"{path} keeps {name} in other files, which are not opened. Export it whole.")
             shape = node.shape[::-1] if matlab else node.shape
             load = partial(_load_hdf5, path.absolute(), name)
@@ -246,6 +246,8 @@ def _hdf5(path: Path, matlab: bool) -> list[Variable]:
             )
 
     with h5py.File(path, "r", locking=False) as file:
+        if netcdf and file.visititems_links(lambda _, link: isinstance(link, h5py.ExternalLink) or None):
+            raise UserError(f"{path} has links to other files, which are not opened. Export it whole.")
         file.visititems(note)
         return _with_wavelengths([_prisma(variable, file.attrs) for variable in variables])
 
@@ -276,8 +278,10 @@ def _with_attributes(variable: Variable, attributes: Any, axes: Sequence[str]) -
     """What the CF conventions say of it."""
 
     def number(*keys: str) -> float | None:
-        found = (np.ravel(attributes[key]) for key in keys if key in attributes)
-        return next((float(x[0]) for x in found if x.size and x.dtype.kind in "iuf"), None)
+        for key in keys:
+            with contextlib.suppress(KeyError, IndexError, ValueError, TypeError):
+                return float(np.ravel(attributes[key])[0])
+        return None
 
     bands = [at for at, axis in enumerate(axes) if _BAND_AXIS.fullmatch(axis)]
     old = not variable.path.suffix.lower().startswith(".nc")  # stored models have read these without it

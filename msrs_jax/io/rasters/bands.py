@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from msrs_jax.errors import UserError, some
+from msrs_jax.io.source import natural_order
 
 # Each sensor's bands, by the common names of the STAC electro-optical extension.
 _TM = "B1 blue B2 green B3 red B4 nir B5 swir16 B6 lwir B7 swir22 B8 pan"
@@ -58,6 +59,12 @@ def common_name(name: str) -> str | None:
     word = re.sub(r"[\W_]", "", name.casefold())
     word = _SYNONYMS.get(word, word)
     return word if word in COMMON else None
+
+
+def band_order(name: str) -> tuple[int, tuple[str | int, ...]]:
+    """Sorts B2, B8, B8A, B11, and blue, green, red, nir."""
+    common = common_name(name)
+    return COMMON.index(common) if common else -1, natural_order(band_code(name) or "")
 
 
 def name_key(name: str) -> str:

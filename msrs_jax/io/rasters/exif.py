@@ -3,7 +3,8 @@
 import logging
 import struct
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin, TiffImagePlugin, WebPImagePlugin
 
@@ -13,7 +14,7 @@ from msrs_jax.io.rasters.views import View
 
 log = logging.getLogger(__name__)
 # Image.open would refuse a large picture, although only its header is read.
-_HEADERS = {
+_HEADERS: dict[str, Callable[[Path], Image.Image]] = {
     "JPEG": JpegImagePlugin.JpegImageFile,
     "PNG": PngImagePlugin.PngImageFile,
     "WEBP": WebPImagePlugin.WebPImageFile,
@@ -27,7 +28,8 @@ class Turned(View):
     def __init__(self, source: Raster, orientation: int) -> None:
         super().__init__(source)
         self.orientation = orientation
-        self.grid = Grid(*source.grid.shape[:: -1 if orientation in SWAPPING else 1])
+        rows, cols = source.grid.shape
+        self.grid = Grid(cols, rows) if orientation in SWAPPING else Grid(rows, cols)
 
     def read_inside(self, window: Window) -> Pixels:
         swap, stored = self.orientation in SWAPPING, self._source.grid
@@ -61,7 +63,9 @@ def _orientation(picture: Raster) -> int:
         return 1
     try:
         with warnings.catch_warnings(action="ignore"), _HEADERS[picture.format](picture.paths[0]) as file:
-            found = Image.Image.getexif(file).get(ExifTags.Base.Orientation)  # PNG's own decodes the pixels
+            found = Image.Image.getexif(file).get(
+                ExifTags.Base.Orientation, 1
+            )  # PNG's own decodes the pixels
     except (OSError, SyntaxError, ValueError, struct.error):  # no viewer would find an orientation either
         return 1
     return int(found) if found in range(1, 9) else 1

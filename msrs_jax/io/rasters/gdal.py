@@ -39,21 +39,8 @@ COLOUR_TAG = "COLOUR_"
 _DRIVERS = ["GTiff", *PICTURES, "JP2OpenJPEG", "HFA", "LAN", "VRT", "NITF", "PCIDSK", "GPKG", "AAIGrid"]
 _DRIVERS += ["ERS", "RST", "SAGA", "EHdr", "ENVI"]
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG", b"\xff\xd8\xff", b"EHFA", b"HEAD74")
-_SUFFIXES = (
-    ".tif",
-    ".tiff",
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".gif",
-    ".bmp",
-    ".webp",
-    ".jp2",
-    ".img",
-    ".lan",
-    ".gis",
-)
-_SUFFIXES += (".vrt", ".ntf", ".pix", ".gpkg", ".asc", ".ers", ".rst", ".sdat", ".bil", ".bsq", ".bip")
+_SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".gif", ".bmp", ".webp", ".jp2", ".img", ".lan"}
+_SUFFIXES |= {".gis", ".vrt", ".ntf", ".pix", ".gpkg", ".asc", ".ers", ".rst", ".bil", ".bsq", ".bip"}
 _PICTURE_BYTES = 256 << 20
 
 

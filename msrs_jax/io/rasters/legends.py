@@ -22,7 +22,8 @@ _NAMES = ("name", "classname", "classnames", "class", "label", "category", "land
 
 def stored_legend(path: Path, data: DatasetReader) -> Legend:
     """From category names and attribute tables: in the file, its .aux.xml, or ArcGIS's .vat.dbf."""
-    tables, names = [], {}
+    tables = []
+    names: dict[int, str] = {}
     if (dbf := path.with_name(path.name + ".vat.dbf")).is_file():
         columns = read_attributes(dbf)
         tables.append([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)])

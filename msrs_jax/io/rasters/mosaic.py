@@ -14,15 +14,18 @@ from msrs_jax.io.rasters.raster import Pixels, Raster
 _LEAST_COVER = 0.05  # of the rectangle round the tiles
 
 
-def side_by_side(parts: Sequence[Raster]) -> bool:
-    """Whether files show different ground, as tiles do, and not the same, as bands do."""
+def side_by_side(parts: Sequence[Raster], most: float = 0.9) -> bool:
+    """Whether files show different ground, as tiles do, and not the same, as bands do.
+
+    `most` is the share of a tile that another may cover.
+    """
     first = parts[0]
     if any(part.grid.transform is None or part.bands != first.bands for part in parts):
         return False
     if len({part.band_info[0].key for part in parts} - {None}) > 1:
         return False
     return all(
-        max(Placement(a.grid, b.grid, a.name).overlap() for a, b in ((first, part), (part, first))) < 0.9
+        max(Placement(a.grid, b.grid, a.name).overlap() for a, b in ((first, part), (part, first))) < most
         for part in parts[1:]
     )
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from msrs_jax.errors import UserError, some
 from msrs_jax.io.limits import MAX_FOLDER_FILES
 from msrs_jax.io.rasters import product_metadata
-from msrs_jax.io.rasters.bands import CODE, COMMON, band_code, common_name
+from msrs_jax.io.rasters.bands import CODE, band_order, common_name
 from msrs_jax.io.source import is_hidden, natural_order
 
 IMAGES = (".tif", ".tiff", ".jp2", ".img")
@@ -31,8 +31,7 @@ class BandFile:
 
     @property
     def order(self) -> tuple[int, tuple[str | int, ...]]:
-        common = common_name(self.name)
-        return COMMON.index(common) if common else -1, natural_order(band_code(self.name) or "")
+        return band_order(self.name)
 
 
 def band_file(path: Path) -> BandFile | None:

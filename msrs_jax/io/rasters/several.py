@@ -63,7 +63,7 @@ def listed(parts: Sequence[Raster], as_stored: bool, zero_is_fill: bool) -> Rast
     if as_stored and not _apart(parts):
         return Stack(parts)
     files = [products.band_file(part.paths[0]) if part.bands == 1 else None for part in parts]
-    if len({file.order for file in files if file}) < 2 and side_by_side(parts):
+    if len({file.order for file in files if file}) < 2 and side_by_side(parts, most=0.25):
         return _mosaic(parts, f"the mosaic of {len(parts)} files from {parts[0].name}")
     if len({part.paths[0] for part in parts}) < len(parts):  # variables of one file
         return Stack(parts, finest(parts))
@@ -121,8 +121,11 @@ def _opened(name: str, paths: Sequence[Path], open_file: Opener) -> list[Raster]
         )
     for path in paths:
         check_file(path)
-        if b"<VRTDataset" in first_bytes(path, 1024):
-            raise UserError(f"{path} is a VRT under an image's name, and points to other files. Remove it.")
+        head = first_bytes(path, 1024)
+        if b"<VRTDataset" in head or b"DatasetHeader" in head:
+            raise UserError(
+                f"{path} is a VRT under an image's name, or the like, and points to other files. Remove it."
+            )
     return [open_file(Source(path)) for path in paths]
 
 

@@ -75,6 +75,7 @@ def sexagesimal(degrees):
         ("X\tY\tlabel", lambda lon, lat, **_: f"{lon}\t{lat}\tNAME", "utf-16"),
         ("lat,long,class", lambda lon, lat, **_: f"{sexagesimal(lat)}N,{sexagesimal(-lon)} W,NAME", "utf-8"),
         ("Easting (m),Northing (m),class", lambda x, y, **_: f'"{x:,.1f}","{y:,}",NAME', "utf-8"),
+        ("x;y;class", lambda x, y, **_: f"{x:,};{y:,};NAME".replace(",", "."), "utf-8"),
         ("WKT,class", lambda x, y, **_: f"POINT ({x} {y}),NAME", "utf-8"),
         ("row,col,class", lambda x, y, **_: f"{(Y - y) // 10},{(x - X) // 10},NAME", "utf-8"),
     ],
@@ -211,6 +212,16 @@ def test_a_zip_is_refused_by_its_unpacked_size_and_its_vrt_is_not_opened(read, t
             read(packed(tmp_path / "l.zip", {name: vrt}))
 
 
+def test_no_file_of_shapes_is_taken_for_a_pointer_to_another(read, tmp_path):
+    real = layer(tmp_path / "l.gpkg", label=["road", "roof"] * 2)
+    vrt = f"<OGRVRTLayer name='l'><SrcDataSource>{real}</SrcDataSource></OGRVRTLayer>"
+    vrt = f"<OGRVRTDataSource>{vrt}</OGRVRTDataSource>"
+    features = [(box(*each), {"note": vrt, "label": name}) for each, name in zip(BOXES, NAMES, strict=True)]
+    assert read(geojson(tmp_path / "l.geojson", features)) == DRAWN
+    with refused("does not start as"):
+        read(packed(tmp_path / "l.zip", {"l.fgb": "fgb" + vrt}))
+
+
 def test_our_settings_reach_the_gdal_of_pyogrio_for_as_long_as_we_read(tmp_path):
     with ogr_reading(tmp_path):
         assert pyogrio.get_gdal_config_option("CPL_VSIL_CURL_ALLOWED_FILENAME") == "none"
@@ -284,7 +295,7 @@ def test_envi_regions_as_text_and_xml(read, tmp_path):
         ";  ID  X  Y  B1\n 1  1  1  9\n 2  17  12  9\n\n 1  4  3  9\n",
         "; File X, File Y\n1, 1\n17, 12\n4, 3",
     ):
-        (tmp_path / "r.txt").write_text(head + body)
+        (tmp_path / "r.txt").write_text(head + body, newline="\r")
         assert read(tmp_path / "r.txt") == {"wood": {(0, 0), (11, 16)}, "water": {(2, 3)}}
         assert read.classes.colours == ("#00ff00", "#0000ff")
     crs = rasterio.CRS.from_string(UTM).to_wkt()
