@@ -70,7 +70,7 @@ def _places(wanted: Sequence[Band], held: Sequence[Band]) -> list[int | None] | 
     if not all(band.wavelength for band in (*wanted, *held)):
         return by_name
     ours, theirs = (np.array([band.wavelength for band in side]) for side in (wanted, held))
-    if by_name is None or None in by_name or np.abs(theirs[by_name] - ours).max() > _NEAR_NM[1]:
+    if by_name is None or None in by_name or np.abs(theirs[np.array(by_name)] - ours).max() > _NEAR_NM[1]:
         return _by_wavelength(ours, theirs)
     return by_name
 

@@ -10,6 +10,7 @@ import numpy as np
 from msrs_jax.errors import some
 
 _CENTRES = 32
+_UNITS = 30  # no change of ground makes every band this many times brighter or darker
 _LANDSAT = 0.275, -2000  # from Collection 2's stored values to reflectance * 10,000
 
 
@@ -70,7 +71,7 @@ class Spread:
             (0.75, 3.0) if self.usual is None else (max(0.3, 2 * self.usual), 1.0 + 2 * self.usual)
         )
         misfit, ratio = self.misfit(pixels), self._ratio(pixels)
-        other_units = not 1 / 30 < ratio < 30
+        other_units = not 1 / _UNITS < ratio < _UNITS
         if misfit < suspect and not other_units:
             return None
         fits = (
@@ -84,7 +85,7 @@ class Spread:
                 return None
             cause = "other units" if other_units else "another sensor, processing level or season, or cloud"
             amiss = gaps >= gaps.max() / 3
-        far, worst = [bands[band] for band in np.flatnonzero(amiss)], int((gaps * amiss).argmax())
+        far, worst = [bands[band] for band in np.flatnonzero(amiss).tolist()], int((gaps * amiss).argmax())
         return (
             f"the values of {'bands' if len(far) > 1 else 'band'} {some(far)} are unlike those in training "
             f"(band {bands[worst]} averages {pixels[:, worst].mean():.4g}, against about "
@@ -97,14 +98,8 @@ class Spread:
 
     def _slips(self, pixels: np.ndarray, ratio: float) -> Iterator[tuple[str, np.ndarray, float]]:
         """Causes, with the pixels as they would be without each, and how much better each must then fit."""
-        counts = np.abs(self.centres).max(0) > np.abs(self.centres).max() / 100  # not an index such as NDVI
-        shift = float(np.median((pixels.mean(0) - self.centres.mean(0))[counts])) if counts.any() else 0.0
-        yield "an offset of 1,000, as Sentinel-2 has had since January 2022", pixels - 1000 * counts, 0.7
-        yield "Sentinel-2's offset of 1,000, which only the training scene had", pixels + 1000 * counts, 0.7
-        # Another mix of classes moves the mean too, so offsets near its shift are tried as well.
-        for offset in shift + np.median(self.deviation) * np.linspace(-0.8, 0.8, 17 if self.usual else 0):
-            yield f"an offset of about {float(f'{offset:.2g}'):,g}", pixels - offset * counts, 1.2
-        yield f"an offset of about {float(f'{shift:.2g}'):,g}", pixels - shift * counts, 1.2
+        if ratio > 1 / _UNITS:  # else an offset would fit by moving every pixel onto one centre
+            yield from self._offsets(pixels)
         for factor in (10, 100, 255, 1000, 10_000, 65_535):
             unit = ", as reflectance from 0 to 1 is" * (factor == 10_000)
             yield f"other units: values {factor:,} times smaller{unit}", pixels * factor, 0.8
@@ -126,6 +121,16 @@ class Spread:
             np.roll(order, -1),
         ):
             yield "bands in another order, which --bands can set", pixels[:, other], 1
+
+    def _offsets(self, pixels: np.ndarray) -> Iterator[tuple[str, np.ndarray, float]]:
+        counts = np.abs(self.centres).max(0) > np.abs(self.centres).max() / 100  # not an index such as NDVI
+        shift = float(np.median((pixels.mean(0) - self.centres.mean(0))[counts])) if counts.any() else 0.0
+        yield "an offset of 1,000, as Sentinel-2 has had since January 2022", pixels - 1000 * counts, 0.7
+        yield "Sentinel-2's offset of 1,000, which only the training scene had", pixels + 1000 * counts, 0.7
+        # Another mix of classes moves the mean too, so offsets near its shift are tried as well.
+        steps = np.linspace(-0.8, 0.8, 17) if self.usual else np.zeros(1)
+        for offset in shift + np.median(self.deviation) * steps:
+            yield f"an offset of about {float(f'{offset:.2g}'):,g}", pixels - offset * counts, 1.2
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

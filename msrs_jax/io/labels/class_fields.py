@@ -48,6 +48,10 @@ def classes_of(
     if options.as_stored:
         return by, each
     if not asked and _numbered(field, each):
+        if layers[0].from_table and by == "id":
+            raise UserError(
+                f"{source} has no column for the class: {field!r} only numbers its rows. Add one."
+            )
         log.warning(
             "%s: each shape has its own %r, and so its own class. If that is wrong, set label_field.",
             *(source, field),

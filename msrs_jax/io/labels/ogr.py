@@ -17,6 +17,9 @@ from msrs_jax.io.source import OFF_THE_NETWORK, damaged, first_bytes, looks_west
 
 log = logging.getLogger(__name__)
 _SETTINGS = OFF_THE_NETWORK | {"LIBKML_EXTERNAL_STYLE": "NO", "OGR_SQLITE_LOAD_EXTENSIONS": ""}
+# Every row of a sheet, as text. As options of one reading, these reach only a workbook's first sheet.
+_SETTINGS |= {f"OGR_{kind}_HEADERS": "DISABLE" for kind in ("XLSX", "ODS")}
+_SETTINGS |= {f"OGR_{kind}_FIELD_TYPES": "STRING" for kind in ("XLSX", "ODS")}
 _UNDECLARED, _ANSI = 0, 87  # language marks in a .dbf header; the second means "whatever Windows used"
 _CODE_PAGES = ["cp1251", "cp1253", "cp1256", "cp1255", "cp874", "gb18030", "cp932", "cp949", "big5", "cp1250"]
 

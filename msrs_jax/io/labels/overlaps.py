@@ -27,11 +27,12 @@ def warn_of_overlaps(
         return
     # The lowest and the highest class that cover a pixel differ wherever there is more than one.
     rising = near[np.argsort(values[near], kind="stable")]
+    drawn = [(shapes[at].__geo_interface__, int(values[at])) for at in rising]
     burnt, lost = np.empty_like(codes), []
-    for order in (rising, rising[::-1]):
+    for order in (drawn, drawn[::-1]):
         burnt.fill(-1)
         with gdal_settings():
-            rasterio.features.rasterize(zip(shapes[order], values[order].tolist(), strict=True), out=burnt)
+            rasterio.features.rasterize(order, out=burnt)
         places = np.flatnonzero((burnt != codes) & (burnt >= 0) & (codes >= 0))
         lost.append((places, burnt.ravel()[places]))
     places, first = np.unique(np.concatenate([places for places, _ in lost]), return_index=True)

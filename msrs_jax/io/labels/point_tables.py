@@ -60,9 +60,7 @@ def sheets(path: Path) -> dict[str, Rows]:
     found = {}
     with ogr_reading(path):
         for sheet, _ in pyogrio.list_layers(str(path.absolute())):
-            columns = pyogrio.raw.read(
-                str(path.absolute()), layer=sheet, HEADERS="DISABLE", FIELD_TYPES="STRING"
-            )[3]
+            columns = pyogrio.raw.read(str(path.absolute()), layer=sheet)[3]
             rows = enumerate(zip(*map(field_values, columns), strict=True), 1)
             found[sheet] = [(line, list(row)) for line, row in rows if any(row)]
     return {sheet: rows for sheet, rows in found.items() if _header(rows) is not None}

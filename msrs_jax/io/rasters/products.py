@@ -19,7 +19,7 @@ _QUALITY = re.compile(
 )
 _RESOLUTION = re.compile(r"[_.-]?(\d+)m(?![a-z])", re.IGNORECASE)
 _TILE = re.compile(r"-\d{10}-\d{10}$|(?<![a-z])R\d+C\d+", re.IGNORECASE)  # Earth Engine; Maxar and Airbus
-INSIDE = re.compile(r"GRANULE|IMG_DATA|R\d\dm|L(1C|2A)_T.*|.*\.SAFE", re.IGNORECASE)
+_INSIDE = re.compile(r"GRANULE|IMG_DATA|R\d\dm|.*\.SAFE", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,16 @@ def band_file(path: Path) -> BandFile | None:
     return BandFile(path, word, stem.removesuffix(word), metres) if common_name(word) else None
 
 
+def in_product(folder: Path) -> bool:
+    """Whether it is on the way from the top of a Sentinel-2 product to its bands."""
+    return bool(_INSIDE.fullmatch(folder.name)) or folder.parent.name == "GRANULE"
+
+
 def files_in(folder: Path) -> list[Path]:
     """Its own files, and those in the subfolders of a Sentinel-2 product."""
     found: list[Path] = []
     for parent, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if INSIDE.fullmatch(name)]
+        folders[:] = [name for name in folders if in_product(Path(parent, name))]
         found += [path for name in names if not is_hidden(path := Path(parent, name))]
         if len(found) > MAX_FOLDER_FILES:
             raise UserError(

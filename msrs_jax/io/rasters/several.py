@@ -132,7 +132,7 @@ def _opened(name: str, paths: Sequence[Path], open_file: Opener) -> list[Raster]
 def _metadata_for(band: products.BandFile) -> Metadata | None:
     """Landsat's lies beside its bands, under the same name. Sentinel-2's is at the top of the product."""
     folder = band.path.parent
-    while products.INSIDE.fullmatch(folder.name) and not any(folder.glob("MTD_MSIL*.xml")):
+    while products.in_product(folder) and not any(folder.glob("MTD_MSIL*.xml")):
         if folder.suffix.upper() == ".SAFE":
             break
         folder = folder.parent

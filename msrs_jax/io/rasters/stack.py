@@ -26,7 +26,9 @@ class Stack(Raster):
                 )
         self.name, self.grid = f"the stack of {len(parts)} files from {parts[0].name}", first.grid
         self.nodata, self.orientation = first.nodata, first.orientation
-        self.paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
+        self.paths = tuple(
+            path for part in parts for path in part.paths
+        )  # with repeats, as runs fingerprint them
         self.described = with_common_names([band for part in parts for band in part.band_info])
         self._hold(parts, [part if part is first else onto(part, first.grid, first.name) for part in parts])
         check_size(self.name, *self.grid.shape, self.bands)

@@ -89,10 +89,12 @@ def test_a_table_of_points(header, row, encoding, read, tmp_path):
     assert read(path) == {"water": {(2, 3)}, "wood": {(7, 10)}} and describe(path)["kind"] == "vector"
 
 
-def test_a_workbook_of_points(read, tmp_path):
-    columns = [*np.array(DEGREES).T, np.array(["water", "wood"], object)]
-    pyogrio.raw.write(tmp_path / "p.xlsx", None, columns, ["lon", "lat", "class"], driver="XLSX")
-    assert read(tmp_path / "p.xlsx") == {"water": {(2, 3)}, "wood": {(7, 10)}}
+@pytest.mark.parametrize("suffix", ["xlsx", "ods"])
+def test_a_workbook_with_points_on_its_second_sheet(suffix, read, tmp_path):
+    path, columns = tmp_path / f"p.{suffix}", [*np.array(DEGREES).T, np.array(["water", "wood"], object)]
+    pyogrio.raw.write(path, None, columns[2:], ["notes"], layer="notes")
+    pyogrio.raw.write(path, None, columns, ["lon", "lat", "class"], layer="points")
+    assert read(path) == {"water": {(2, 3)}, "wood": {(7, 10)}}
 
 
 @pytest.mark.parametrize(
@@ -101,6 +103,7 @@ def test_a_workbook_of_points(read, tmp_path):
         ("lon,lat,class\n1,2,a\n3,four,b", "line 3: the lat 'four'"),
         ("lon,lat,class\n1,2,a\n3,45152,b", "line 3.*not a longitude and a latitude"),
         ("lon,lat,class\n1,5,2,5,a", "line 2 has more cells"),
+        ("id,lon,lat\n1,2,3\n2,2,3\n3,2,3", "only numbers its rows"),
         ("a,b,class\n1,2,a", "no header that names its coordinates"),
     ],
 )

@@ -93,6 +93,12 @@ def test_a_list_keeps_its_order_on_the_finest_grid_unless_it_is_read_as_stored(t
     assert read(listed, as_stored=True)[0].grid.shape == (2, 2)
 
 
+def test_a_list_is_fingerprinted_by_the_files_of_each_band_in_turn(tmp_path):
+    bands = [flat(tmp_path / f"{C2}_B{number}.TIF", 1) for number in (2, 3)]
+    (mtl := tmp_path / f"{C2}_MTL.txt").write_text(C2_MTL)
+    assert list(map(str, read(",".join(bands))[0].paths)) == [bands[0], str(mtl), bands[1], str(mtl)]
+
+
 def test_tiles_make_a_mosaic_and_separate_images_are_not_one_scene(tmp_path):
     whole, paths = cube(12, 16, 3, "float32"), []
     for row, col in ((0, 8), (0, 0), (6, 0)):
