@@ -20,19 +20,26 @@ def predict(
     confidence: str | Path | None = None,
     bands: str | Sequence[str | int] | None = None,
     nodata: str | float | None = None,
+    polygons: str | Path | None = None,
+    min_area: float = 0,
 ) -> Path:
     """Writes the class map of `image` to `out`, and returns that path.
 
     `probabilities` adds a file with a band for each class, and `confidence` one with the winning class's
     probability. For msa_net, `image` is a chip or a folder of chips, and the outputs are CSV files.
     For the other networks, `image` may be a CSV list or a folder of scenes, and the outputs are then folders.
-    `bands` and `nodata` are as the `data` keys of the same names.
+    `bands` and `nodata` are as the `data` keys of the same names. `polygons` adds the map as a GeoPackage,
+    in which a patch of less than `min_area` hectares joins its largest neighbour.
     """
     from msrs_jax.io.scene_lists import holds_scenes
     from msrs_jax.run.folder import check_outputs, model_path
 
     model = model_path(Path(run))
-    extras = [None if path is None else Path(path).expanduser() for path in (probabilities, confidence)]
+    extras = [
+        None if path is None else Path(path).expanduser() for path in (probabilities, confidence, polygons)
+    ]
+    if min_area and polygons is None:
+        raise UserError("--min-area applies to --polygons alone. Give that too.")
     out = Path(out).expanduser()
     many = Path(image).suffix.lower() in (".csv", ".tsv") or holds_scenes(str(image))
     inputs = [str(path) for path in (image, pan) if path]
@@ -45,11 +52,21 @@ def predict(
 
     task, network = load_model(model)
     chosen = convert("--bands", bands, tuple[str, ...])
-    if task.options.task == "chips" and (chosen or nodata is not None):
-        raise UserError("msa_net takes chips as they are. Drop --bands and --nodata.")
+    if task.options.task == "chips" and (chosen or nodata is not None or polygons):
+        raise UserError(
+            "msa_net takes chips as they are, and makes no map. Drop --bands, --nodata and --polygons."
+        )
     devices = Devices()
     request = Request(
-        str(image), out, None if pan is None else str(pan), extras[0], extras[1], chosen, nodata
+        str(image),
+        out,
+        None if pan is None else str(pan),
+        extras[0],
+        extras[1],
+        chosen,
+        nodata,
+        extras[2],
+        min_area,
     )
     apply_model(task, network, devices, request)
     devices.on_leader(lambda: None)
@@ -79,14 +96,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--confidence", type=Path, metavar="FILE", help="also write the winning probability")
     parser.add_argument("--bands", metavar="LIST", help="the scene's bands to use, by number or name")
     parser.add_argument("--nodata", metavar="VALUE", help="the scene's nodata value, or `nothing`")
+    parser.add_argument("--polygons", type=Path, metavar="FILE", help="also write the map as a GeoPackage")
+    parser.add_argument("--min-area", type=float, default=0, metavar="HECTARES", help="of those polygons")
     add_host_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     runtime.start(cluster(arguments))
-    extras = {
-        name: getattr(arguments, name) for name in ("pan", "probabilities", "confidence", "bands", "nodata")
-    }
+    names = ("pan", "probabilities", "confidence", "bands", "nodata", "polygons", "min_area")
+    extras = {name: getattr(arguments, name) for name in names}
     print(f"Wrote {predict(arguments.run, arguments.image, arguments.out, **extras)}")
 
 

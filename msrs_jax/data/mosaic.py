@@ -1,5 +1,7 @@
 """Small crops of many scenes as one scene in memory, on which anything that takes a scene can be fitted."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from msrs_jax.data.dense_patches import label_windows
@@ -41,8 +43,15 @@ class Mosaic:
         """-1 between the crops, and beyond a scene's edge."""
         return np.concatenate(self._parts[name])
 
-    def scene(self, name: str) -> Scene:
-        def raster(key: str) -> Raster:
-            return ArrayRaster(self.plane(key), self.plane(f"{key}_valid"), name=name)
+    def scene(self, name: str, like: Scene | None = None) -> Scene:
+        """`like` lends it its bands' names, its pixel size and the way in which it was read."""
 
-        return Scene(raster("image"), raster("pan") if "pan" in self._parts else None, self._ratio)
+        def raster(key: str) -> Raster:
+            values, model = self.plane(key), getattr(like, key, None)
+            grid = model and replace(model.grid, rows=len(values), cols=values.shape[1])
+            crops = ArrayRaster(values, self.plane(f"{key}_valid"), grid, name)
+            crops.described = model.described if model else ()
+            return crops
+
+        image, pan = raster("image"), raster("pan") if "pan" in self._parts else None
+        return replace(like, image=image, pan=pan) if like else Scene(image, pan, self._ratio)

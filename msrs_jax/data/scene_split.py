@@ -46,7 +46,7 @@ def _held_out(
 
     def worth(chosen: np.ndarray) -> tuple[int, int]:
         taken = counts[chosen].sum(0)
-        return np.count_nonzero(total - taken), np.count_nonzero(taken)
+        return int(np.count_nonzero(total - taken)), int(np.count_nonzero(taken))
 
     return max((rng.choice(free, wanted, replace=False) for _ in range(_TRIES)), key=worth)
 

@@ -97,6 +97,11 @@ def open_scene(
     return _open(image, pan, options or ImageOptions(), expected=expected, ratio=ratio)[0]
 
 
+def open_to_train(image: str, pan: str | None, options: ImageOptions) -> Scene:
+    """A scene that sets the bands and units of a new model."""
+    return _open(image, pan, options)[0]
+
+
 def open_labelled(data: "DataConfig") -> tuple[Scene, Labels]:
     """A scene to train on, with its labels on the image's grid."""
     image, labels, listed = resolve(data.name, data.image, data.labels)

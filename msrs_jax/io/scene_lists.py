@@ -12,6 +12,7 @@ from pathlib import Path, PurePath
 
 from msrs_jax.config.schema import DataConfig
 from msrs_jax.errors import UserError, some
+from msrs_jax.io.rasters.products import is_one_scene
 from msrs_jax.io.source import first_bytes, read_text
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ RASTERS = (
     ".npy",
     ".mat",
 )
-VECTORS = (".geojson", ".json", ".gpkg", ".shp", ".kml", ".kmz", ".fgb")
+VECTORS = (".geojson", ".json", ".gpkg", ".shp", ".kml", ".kmz", ".fgb", ".zip", ".csv")
 _COLUMNS = {
     "image": ("image", "images", "scene", "ms"),
     "labels": ("labels", "label", "mask", "masks"),
@@ -81,7 +82,8 @@ def prediction_list(image: str, pan: str | None) -> list[Entry] | None:
 
 
 def holds_scenes(path: str) -> bool:
-    return Path(path).expanduser().is_dir()
+    """Whether a path is a folder of separate scenes, and not of one scene's bands or tiles."""
+    return Path(path).expanduser().is_dir() and not is_one_scene(path)
 
 
 def read_list(path: str | Path, *, labelled: bool) -> list[Entry]:

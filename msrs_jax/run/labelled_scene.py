@@ -46,7 +46,9 @@ def load_scene(config: Config) -> Problem:
     scene, labels = open_labelled(config.data)
     if warm:
         image = resolve(config.data.name, config.data.image, config.data.labels)[0]
-        scene = mapping.open_for(warm.task, image, config.data.pan)
+        scene = mapping.open_for(
+            warm.task, image, config.data.pan, bands=config.data.bands, nodata=config.data.nodata
+        )
     task, views, fingerprints = fit_task(config, scene, labels.classes, is_dense(labels), warm)
     split = split_scene(labels, config.split, patch=task.patch, radius=task.radius, seed=config.seed)
     problem = LabelledScene(task, config, scene, labels, split, views).problem()

@@ -12,6 +12,7 @@ from msrs_jax.io import maps
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.io.grid import Grid
 from msrs_jax.io.imagery import ImageOptions
+from msrs_jax.io.polygons import check_polygons, write_polygons
 from msrs_jax.io.rasters.geotiff import Scratch, tiles
 from msrs_jax.io.scene import Scene, open_scene
 from msrs_jax.io.spread import Spread
@@ -90,7 +91,11 @@ def predict_scene(task: SceneTask[Any], network: Any, devices: Devices, request:
     read = {path.resolve() for path in scene.image.paths}  # a folder or a pattern does not spell them out
     if clash := [path for path in (request.out, *extras) if path and path.resolve() in read]:
         raise UserError(f"The output {clash[0]} is an input. Choose another file name.")
+    if polygons := request.polygons:
+        devices.on_leader(lambda: check_polygons(polygons, scene.grid, request.min_area))
     Mapper(task, network, devices).write(network, task.spec.refinement, scene, request.out, *extras)
+    if polygons:
+        devices.on_leader(lambda: write_polygons(request.out, polygons, task.spec.classes, request.min_area))
 
 
 def write_refined(

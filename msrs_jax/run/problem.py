@@ -53,3 +53,5 @@ class Request:
     confidence: Path | None = None
     bands: Sequence[str | int] = ()
     nodata: str | float | None = None
+    polygons: Path | None = None
+    min_area: float = 0  # of a polygon, in hectares

@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 
 class WarmStart:
+    task: Any  # the earlier run's
+
     def __init__(self, config: Config) -> None:
         self.task, network = load_model(str(config.train.init))
         self._config, self._arrays = config, orbax_folder.named(nnx.state(network))

@@ -13,7 +13,8 @@ from tests import tiny
 
 def test_it_trains_and_a_new_process_finds_it_again(tmp_path):
     files = synthetic.write_scene(tmp_path, 20, 27, 14, 3, field=10)
-    keys = {"model.components": 13, "model.patch": 9, "train.steps": 40, "train.batch_size": 16}
+    keys = {"model.components": 13, "model.patch": 9, "train.steps": 150, "train.batch_size": 16}
+    keys |= {"model.dropout": 0, "train.learning_rate": 3e-3}
     keys |= {"train.warmup_steps": 0, "split.kind": "random", "split.train": 60, "split.val": 5}
     assert train(load_config("hybrid_sn", files | keys), tmp_path / "run")["oa"] > 0.7
     command = ["-m", "msrs_jax.predict", tmp_path / "run", "--image", files["data.image"]]

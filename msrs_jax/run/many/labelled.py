@@ -1,13 +1,14 @@
 """A run on many labelled scenes: its split, its preprocessing and its samples."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from msrs_jax.config.schema import Config
+from msrs_jax.config.schema import Config, DataConfig
 from msrs_jax.data.context import SwappedContext
 from msrs_jax.data.mosaic import SIDE, Mosaic
 from msrs_jax.data.pixels import Pixels, anywhere
@@ -17,12 +18,13 @@ from msrs_jax.data.scene_split import allocate, draw_pixels, split_scenes
 from msrs_jax.data.splits import DENSE
 from msrs_jax.data.stored_windows import covering_windows
 from msrs_jax.errors import UserError, some
-from msrs_jax.io.scene import Scene, open_scene
+from msrs_jax.io.imagery import ImageOptions
+from msrs_jax.io.scene import Scene
 from msrs_jax.io.scene_lists import Entry
 from msrs_jax.io.tables import write_table
 from msrs_jax.run.labelled_scene import DONORS, REFIT_PIXELS
 from msrs_jax.run.many.samples import Chosen, Preparer
-from msrs_jax.run.many.survey import Survey
+from msrs_jax.run.many.survey import Opener, Survey, like, reference_scene
 from msrs_jax.run.many.testing import Tester, map_name
 from msrs_jax.run.mapping import open_for
 from msrs_jax.run.problem import Problem
@@ -44,10 +46,16 @@ def load_scenes(config: Config, entries: list[Entry]) -> Problem:
         if getattr(config.split, key) is not None:
             log.info("Whole scenes are split, so split.%s has no effect.", key)
 
-    def opener(entry: Entry) -> Scene:
-        kind.check_pan(entry.pan, "the column pan" if data.scenes else "data.pan", config.model.network)
-        return open_for(warm.task, entry.image, entry.pan) if warm else open_scene(entry.image, entry.pan)
-
+    for entry in entries:
+        kind.check_pan(
+            entry.pan, f"pan for {entry.name}" if data.scenes else "data.pan", config.model.network
+        )
+    options = ImageOptions(data.bands, data.nodata, data.as_stored)
+    if warm:
+        first, opener = None, _for_model(warm.task, data)
+    else:
+        first = reference_scene(entries, options)
+        opener = like(first, options)
     survey = Survey(entries, data, opener, origin)
     given = np.array([ROLE_NAMES.index(entry.split or "unused") for entry in entries])
     roles = split_scenes(survey.counts, given, config.split, config.seed)
@@ -56,8 +64,9 @@ def load_scenes(config: Config, entries: list[Entry]) -> Problem:
     training = np.flatnonzero(roles == TRAIN)
     area = sum(np.prod(survey.shapes[number]) for number in training)
     dense = bool(survey.counts[training].sum() >= DENSE * area)
-    sample = _sample(survey, training, config.seed)
+    sample = _sample(survey, training, config.seed, first)
     task, views, fingerprints = fit_task(config, sample, survey.classes, dense, warm)
+    survey.read_as(_for_model(task, data))
     recipe = task.recipes["dense" if dense else "sparse"]
     share = recipe.swapped_share if config.train.swap_context is None else config.train.swap_context
     reading = replace(data, name=None, image=None, labels=None, pan=None, scenes=None, classes=None)
@@ -88,6 +97,10 @@ def load_scenes(config: Config, entries: list[Entry]) -> Problem:
     )
 
 
+def _for_model(task: SceneTask[Any], data: DataConfig) -> Opener:
+    return lambda entry: open_for(task, entry.image, entry.pan, bands=data.bands, nodata=data.nodata)
+
+
 def _announce(survey: Survey, roles: np.ndarray) -> None:
     names = np.array([entry.name for entry in survey.entries])
     log.info(
@@ -112,15 +125,14 @@ def _anywhere(survey: Survey, numbers: np.ndarray, count: int, seed: int) -> Cho
     return {int(n): anywhere(survey.scene(n).image, k, rng) for n, k in zip(numbers, each, strict=True) if k}
 
 
-def _sample(survey: Survey, numbers: np.ndarray, seed: int) -> Scene:
+def _sample(survey: Survey, numbers: np.ndarray, seed: int, first: Scene | None) -> Scene:
     """Crops from all over some scenes, as one scene."""
-    first, mosaic = survey.scene(int(numbers[0])), Mosaic()
+    first, mosaic = first or survey.scene(int(numbers[0])), Mosaic()
     crops = min(_FITTED_CROPS, _FITTED_VALUES // (SIDE**2 * max(first.image.bands, first.ratio**2)))
-    crops = min(crops, 4 * sum(np.prod(survey.shapes[number]) for number in numbers) // SIDE**2)
+    crops = min(crops, 4 * sum(math.prod(survey.shapes[number]) for number in numbers) // SIDE**2)
     for number, centres in _anywhere(survey, numbers, max(crops, 64), seed).items():
         mosaic.add(survey.scene(number), centres)
-    sample = mosaic.scene(f"the training scenes of {survey.origin}")
-    return replace(first, image=sample.image, pan=sample.pan, largest=None)
+    return mosaic.scene(f"the training scenes of {survey.origin}", first)
 
 
 class _Lessons:

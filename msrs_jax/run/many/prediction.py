@@ -4,12 +4,14 @@ import hashlib
 import json
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from flax import nnx
 
 from msrs_jax.errors import UserError, some
+from msrs_jax.io.polygons import check_polygons, write_polygons
 from msrs_jax.io.scene import Scene
 from msrs_jax.io.scene_lists import Entry
 from msrs_jax.parallel.mesh import Devices
@@ -23,37 +25,46 @@ from msrs_jax.training.orbax_folder import named
 
 log = logging.getLogger(__name__)
 
+_ENDINGS = ("tif", "tif", "tif", "gpkg")  # of the map, probabilities, confidence and polygons
 LEDGER = ".msrs_maps.jsonl"  # what each finished map was made from
 
 
 def predict_scenes(
     task: SceneTask[Any], network: Any, devices: Devices, request: Request, entries: list[Entry]
 ) -> None:
-    folders = request.out, request.probabilities, request.confidence
+    folders = request.out, request.probabilities, request.confidence, request.polygons
+    opened = partial(open_for, task, bands=request.bands, nodata=request.nodata)
     for folder in filter(None, folders):
-        if folder.is_file() or (not folder.is_dir() and folder.suffix.lower() in (".tif", ".tiff")):
+        if folder.is_file() or (not folder.is_dir() and folder.suffix.lower() in (".tif", ".tiff", ".gpkg")):
             raise UserError(
                 f"{request.image} holds several scenes, so {folder} must be a folder for their maps."
             )
-    model = _model_digest(task, network)
-    shapes, stamps, inputs, faults = [], [], {Path(e.labels or e.image).resolve() for e in entries}, []
+    model = [_model_digest(task, network), repr((request.bands, request.nodata, request.min_area))]
+    shapes, stamps, inputs, faults = [], [], set(), []
     for entry in entries:
         try:
-            scene = open_for(task, entry.image, entry.pan)
+            scene = opened(entry.image, entry.pan)
+            if request.polygons:
+                check_polygons(request.polygons / f"{entry.name}.gpkg", scene.grid, request.min_area)
         except UserError as error:
             faults.append(f"{entry.name}: {error}")
             continue
         shapes.append(scene.grid.shape)
-        stamps.append([model, *_stamp(_files(scene))])
+        stamps.append([*model, *_stamp(_files(scene))])
         inputs.update(path.resolve() for path in _files(scene))
     if faults:
         raise UserError(
             f"{len(faults):,} of the scenes cannot be mapped, so none was.\n" + "\n".join(faults[:12])
         )
-    outputs = [[folder and folder / f"{entry.name}.tif" for folder in folders] for entry in entries]
+    outputs = [
+        [folder and folder / f"{entry.name}.{end}" for folder, end in zip(folders, _ENDINGS, strict=True)]
+        for entry in entries
+    ]
     ledger = request.out / LEDGER
     finished = _read_ledger(ledger)
-    strangers = [str(out) for out, *_ in outputs if out and out.exists() and out.stem not in finished]
+    strangers = [
+        str(p) for paths in outputs for p in filter(None, paths) if p.exists() and p.stem not in finished
+    ]
     if taken := [str(path) for paths in outputs for path in filter(None, paths) if path.resolve() in inputs]:
         raise UserError(f"The maps would replace inputs: {some(taken)}. Choose another folder.")
 
@@ -72,20 +83,22 @@ def predict_scenes(
     devices.on_leader(begin)
     mapper, largest, skipped = Mapper(task, network, devices), largest_grid(shapes), 0
     with Progress("scenes", len(entries), "scenes") as progress:
-        for entry, stamp, (out, *extras) in zip(entries, stamps, outputs, strict=True):
+        for entry, stamp, (out, *extras, polygons) in zip(entries, stamps, outputs, strict=True):
             assert out is not None
-            files = [out, *filter(None, extras)]
+            files = [out, *filter(None, (*extras, polygons))]
             if devices.on_leader(lambda: finished.get(entry.name) == stamp + _stamp(files)):  # noqa: B023
                 skipped += 1
             else:
                 with quietly():
-                    scene = replace(open_for(task, entry.image, entry.pan), largest=largest)
+                    scene = replace(opened(entry.image, entry.pan), largest=largest)
                 if devices.is_leader:
                     note(
                         entry.name, None
                     )  # the file is ours, should the process be killed before the next line
                 mapper.write(network, task.spec.refinement, scene, out, *extras)
                 if devices.is_leader:
+                    if polygons:
+                        write_polygons(out, polygons, task.spec.classes, request.min_area)
                     note(entry.name, stamp + _stamp(files))
             progress.advance(1)
     if skipped:

@@ -6,13 +6,15 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from msrs_jax.config.schema import DataConfig
 from msrs_jax.errors import NoOverlap, UserError, some
 from msrs_jax.io.grid import Grid
+from msrs_jax.io.imagery import ImageOptions
 from msrs_jax.io.labels.class_csv import ClassInfo, read_classes
 from msrs_jax.io.labels.layer import BLANK, Layer, recode
 from msrs_jax.io.labels.reading import (
@@ -23,7 +25,10 @@ from msrs_jax.io.labels.reading import (
     merge_classes,
     read_layer,
 )
-from msrs_jax.io.scene import Scene, fingerprint
+from msrs_jax.io.labels.shape_files import find_labels
+from msrs_jax.io.rasters.raster import Raster
+from msrs_jax.io.rasters.views import Rescaled
+from msrs_jax.io.scene import Scene, fingerprint, open_scene, open_to_train
 from msrs_jax.io.scene_lists import Entry
 from msrs_jax.io.source import find_source
 from msrs_jax.progress import Progress
@@ -31,6 +36,7 @@ from msrs_jax.progress import Progress
 log = logging.getLogger(__name__)
 
 Opener = Callable[[Entry], Scene]
+_VOTERS = 5
 
 
 @contextlib.contextmanager
@@ -47,23 +53,38 @@ def largest_grid(shapes: Sequence[tuple[int, int]]) -> Grid:
     return Grid(*np.max(shapes, 0).tolist())
 
 
-class _Kind(NamedTuple):
-    """What all scenes must share."""
+def reference_scene(entries: list[Entry], options: ImageOptions) -> Scene:
+    """One of the first few scenes, with their commonest bands. All are brought to its bands and units."""
+    scenes, refusals = [], []
+    with quietly():
+        for entry in entries:
+            try:
+                scenes.append(open_to_train(entry.image, entry.pan, options))
+            except UserError as error:
+                refusals.append(error)
+            if len(scenes) == _VOTERS:
+                break
+    if not scenes:
+        raise refusals[0]
+    kinds = [(scene.image.bands, scene.ratio, scene.dropped_bands) for scene in scenes]
+    return scenes[kinds.index(Counter(kinds).most_common(1)[0][0])]
 
-    bands: int
-    dtypes: tuple[str, ...]
-    ratio: int
-    dropped: tuple[int, ...]
 
-    @classmethod
-    def of(cls, scene: Scene) -> "_Kind":
-        dtypes = tuple(raster.dtype.name for raster in (scene.image, scene.pan) if raster)
-        return cls(scene.image.bands, dtypes, scene.ratio, scene.dropped_bands)
+def like(first: Scene, options: ImageOptions) -> Opener:
+    known = {"bands": first.image.bands, "ratio": first.ratio, "dropped_bands": first.dropped_bands}
+    return partial(_open, known | {"profile": first.profile(), "options": options})
 
-    def __str__(self) -> str:
-        text = f"{self.bands} bands of {self.dtypes[0]}"
-        text += f" and PAN of {self.dtypes[-1]} at {self.ratio}:1" * (len(self.dtypes) > 1)
-        return text + f", without the empty bands {list(self.dropped)}" * bool(self.dropped)
+
+def _open(keywords: dict[str, Any], entry: Entry) -> Scene:
+    return open_scene(entry.image, entry.pan, **keywords)
+
+
+def _value_types(scene: Scene) -> tuple[str, ...]:
+    return tuple(raster.dtype.name for raster in (scene.image, scene.pan) if raster)
+
+
+def _as_floats(raster: Raster) -> Raster:
+    return Rescaled(raster, np.ones(raster.bands), np.zeros(raster.bands))
 
 
 class Survey:
@@ -72,8 +93,11 @@ class Survey:
     def __init__(self, entries: list[Entry], data: DataConfig, opener: Opener, origin: str) -> None:
         self.entries, self.origin, self._opener = entries, origin, opener
         self._listed = read_classes(find_source(data.classes).path) if data.classes else []
-        self._options = LabelOptions(data.label_field, data.ignore, self._listed, data.background)
-        looks, faults, digests = [], [], {}
+        self._options = LabelOptions(
+            data.label_field, data.ignore, self._listed, data.background, data.as_stored
+        )
+        looks, faults = [], []
+        digests: dict[tuple[str, ...], str] = {}
 
         def digest(paths: Sequence[object]) -> str:  # once, since all scenes may share one vector file
             key = tuple(map(str, paths))
@@ -90,12 +114,13 @@ class Survey:
             raise UserError(
                 f"{len(faults):,} of the scenes in {origin} cannot be used.\n" + "\n".join(faults[:12])
             )
-        usual = Counter(look.kind for look in looks).most_common(1)[0][0]
-        if odd := [
-            f"{e.name} ({look.kind})" for e, look in zip(entries, looks, strict=True) if look.kind != usual
-        ]:
+        usual = Counter(look.types for look in looks).most_common(1)[0][0]
+        self._mixed = any(look.types != usual for look in looks)  # then all are read as float32
+        narrow = [[name == "uint8" for name in types] for types in (usual, *(look.types for look in looks))]
+        if odd := [e.name for e, own in zip(entries, narrow[1:], strict=True) if own != narrow[0]]:
             raise UserError(
-                f"Most scenes in {origin} have {usual}, unlike {some(odd)}. Convert or remove them."
+                f"Most scenes in {origin} hold {' and '.join(usual)}, unlike {some(odd)}. 8-bit values cannot"
+                " be mixed with others: convert or remove them."
             )
         self.shapes = [look.shape for look in looks]
         self.largest = largest_grid(self.shapes)
@@ -108,17 +133,18 @@ class Survey:
         self._share_classes(looks)
 
     def _look(self, entry: Entry, digest: Callable[[Sequence[object]], str]) -> "_Look":
-        scene = self._opener(entry)
+        with quietly():  # `read_as` has its say, against all the training scenes
+            scene = self._opener(entry)
         layer = self._layer(entry, scene)
         files = [*scene.image.paths, *(scene.pan.paths if scene.pan else ())]
         summary = replace(layer, codes=np.arange(len(layer.classes), dtype=np.int16)[None], shapes=None)
         return _Look(
-            _Kind.of(scene), scene.grid.shape, summary, layer.counts(), digest(files), digest(layer.paths)
+            _value_types(scene), scene.grid.shape, summary, layer.counts(), digest(files), digest(layer.paths)
         )
 
     def _layer(self, entry: Entry, scene: Scene) -> Layer:
         """The scene's labels in its file's own classes, without those on nodata."""
-        source = find_source(str(entry.labels))
+        source = find_labels(str(entry.labels))
         try:
             layer = read_layer(source, scene.image, self._options)
         except NoOverlap:
@@ -157,9 +183,18 @@ class Survey:
         self.classes, self.counts = class_table([merged[k] for k in kept]), counts[:, kept]
         self._recoding = [positions[layer.codes[0]].tolist() for layer in layers]
 
+    def read_as(self, opener: Opener) -> None:
+        """Opens the scenes as the fitted model will from now on, and logs how each differs from the rest."""
+        self._opener = opener
+        for entry in self.entries:
+            opener(entry)
+
     def scene(self, number: int) -> Scene:
         with quietly():
-            return replace(self._opener(self.entries[number]), largest=self.largest)
+            scene = replace(self._opener(self.entries[number]), largest=self.largest)
+        if self._mixed:
+            return replace(scene, image=_as_floats(scene.image), pan=scene.pan and _as_floats(scene.pan))
+        return scene
 
     def labelled(self, number: int) -> tuple[Scene, Labels]:
         scene = self.scene(number)
@@ -178,7 +213,7 @@ class Survey:
 
 @dataclass
 class _Look:
-    kind: _Kind
+    types: tuple[str, ...]
     shape: tuple[int, int]
     classes: Layer  # with one pixel of each class
     counts: np.ndarray
@@ -208,8 +243,8 @@ def _common_key(layers: list[Layer]) -> str:
             if all_have(by) and unique and len(pairs) > len({key for key, _ in pairs}):
                 return by
         return "id"
-    if by := next(filter(all_have, ("name", "colour", "id")), None):
-        return by
+    if shared := next(filter(all_have, ("name", "colour", "id")), None):
+        return shared
     first, other = layers[0], next(layer for layer in layers if layer.by != layers[0].by)
     raise UserError(
         f"{first.name} gives its classes by {first.by} and {other.name} by {other.by}, and nothing links"

@@ -58,7 +58,8 @@ class Tester:
             spec = self._refined(spec, settings, (roles == TRAIN) | (roles == VALIDATION), devices)
 
         rival = SampledRival(survey.counts, roles, self.config.seed)
-        rows, pooled = [], np.zeros((2, len(classes), len(classes) + 1), np.int64)  # of the map, and bare
+        rows: list[dict[str, Any]] = []
+        pooled = np.zeros((2, len(classes), len(classes) + 1), np.int64)  # of the map, and bare
         with Progress("scenes", len(roles), "scenes") as progress:
             for number, entry in enumerate(survey.entries):
                 scene, labels = survey.labelled(number)

@@ -112,6 +112,11 @@ def test_predict_compiles_once_and_a_repeat_maps_only_what_has_changed(run, tmp_
     shutil.copy(folder / "e/e.tif", folder / "c/c.tif")
     assert mapped("run") == "bc" and mapped("run/final") == "abcde"
 
+    predict(folder / "run", folder / "scenes.csv", tmp_path / "maps", polygons=tmp_path / "polygons")
+    assert sorted(path.name for path in (tmp_path / "polygons").iterdir()) == [
+        f"{name}.gpkg" for name in SHAPES
+    ]
+
     (tmp_path / "masks").mkdir()
     (tmp_path / "masks/d.tif").write_text("mine")
     for out, message in (
@@ -200,12 +205,28 @@ def test_odd_scenes_are_all_named_before_any_work(tmp_path, data_dir):
     config = load_config("feedback_fcn_tiles", write_list(tmp_path) | TILES)
     for name in "be":
         synthetic.write_image(tmp_path / name / f"{name}.tif", read(tmp_path / name / "labels.tif"), 5)
-    with pytest.raises(UserError, match=r"4 bands of uint16, unlike b \(5 bands of uint16\), e \(5"):
+    with pytest.raises(UserError, match=r"(?s)2 of the scenes.*\nb: .*5 bands.*\ne: .*5 bands"):
         train(config, tmp_path / "run")
     (tmp_path / "c/labels.tif").write_text("cut off")
-    with pytest.raises(UserError, match="c: "):
+    with pytest.raises(UserError, match="(?s)3 of the scenes.*\nc: "):
         train(config, tmp_path / "run")
     assert not list(data_dir.iterdir()) and not (tmp_path / "run/config.json").exists()
+
+
+def test_scenes_with_another_offset_or_band_order_are_brought_to_the_first_s(tmp_path):
+    config, names = load_config("feedback_fcn_tiles", write_list(tmp_path) | TILES), ["B2", "B3", "B4", "B8"]
+    for name in SHAPES:
+        with rasterio.open(tmp_path / name / f"{name}.tif", "r+") as file:
+            file.descriptions, file.scales = names, [1e-4] * 4
+    before = batches(load_problem(config), 5)
+    with rasterio.open(tmp_path / "b/b.tif", "r+") as file:
+        file.write(file.read()[::-1] + 1000)
+        file.descriptions, file.offsets = names[::-1], [-0.1] * 4
+    problem = load_problem(config)
+    for ours, expected in zip(batches(problem, 5), before, strict=True):
+        np.testing.assert_allclose(ours["image"], expected["image"], atol=1e-4)
+    profile = problem.task.spec.profile
+    assert [band.name for band in profile.bands] == names and profile.pixel_metres == 4
 
 
 def test_folders_of_photographs_and_masks_share_classes_by_colour(tmp_path):
