@@ -14,6 +14,7 @@ import numpy as np
 
 from msrs_jax.errors import UserError
 from msrs_jax.io.areas import pixel_metres
+from msrs_jax.io.profile import Profile
 from msrs_jax.io.rasters.gdal import GdalRaster
 from msrs_jax.models.pretrained_stem import REACH
 from msrs_jax.refining.smoothing import diffuse_on_device
@@ -36,16 +37,18 @@ class Segmentor:
             self._margin = task.halo + (spec.smoothing.steps if spec.smoothing else 0)
             self._margin += REACH if options.weights else 0
             self.side = max(_LEAST_SIDE, 64 * math.ceil(4 * self._margin / 64))
-        # The input keeps the dropped bands, so that the plugin's own choice, band n for channel n, is right.
-        self.channels = spec.bands + len(spec.dropped_bands)
-        self._kept = [band for band in range(self.channels) if band + 1 not in spec.dropped_bands]
+        # The input has all the file's bands, so the plugin's own choice, band n for channel n, is right.
+        chosen = spec.profile.reading.chosen if spec.profile else ()
+        numbers = chosen or range(1, spec.bands + len(spec.dropped_bands) + 1)
+        self.channels = spec.profile.reading.file_bands if spec.profile and chosen else len(numbers)
+        self._kept = [band - 1 for at, band in enumerate(numbers, 1) if at not in spec.dropped_bands]
         self._normaliser = spec.normalisers[task.picture_input]
         gain = np.linalg.norm(self._normaliser.scale.reshape(spec.bands, -1).astype(float), axis=1)
         self._spread = 1 / np.where(gain > 0, gain, 1)  # a band's deviation, unless the bands are mixed
 
     def __call__(self, image: jax.Array) -> jax.Array:
         """From (batch, bands, rows, cols) to probabilities (batch, classes, rows, cols)."""
-        runs = np.split(self._kept, np.flatnonzero(np.diff(self._kept) > 1) + 1)
+        runs = np.split(self._kept, np.flatnonzero(np.diff(self._kept) != 1) + 1)
         parts = [jax.lax.slice_in_dim(image, int(run[0]), int(run[-1]) + 1, axis=1) for run in runs]
         image = jnp.moveaxis(jnp.concatenate(parts, 1), 1, -1)
         valid = jnp.isfinite(image).all(-1)
@@ -65,7 +68,7 @@ class Segmentor:
             "class_names": {str(i): name for i, name in enumerate(self._spec.classes.names)},
             "standardization_mean": mean.tolist(),
             "standardization_std": std.tolist(),
-            **_resolution(run_map),
+            **_resolution(run_map, self._spec.profile),
             "tiles_overlap": math.ceil(200 * self._margin / self.side),  # in percent, half for each tile
             "seg_thresh": 0,  # above it, unsure pixels would go to the first class
             "seg_small_segment": 0,  # above it, the plugin would pass a median filter over the class numbers
@@ -76,7 +79,7 @@ class Segmentor:
             f'"image" is a tile of {self.side} x {self.side} pixels as (batch, bands, rows, cols), with every'
             " band of the training scene. Its values are (value / 255 - mean) / std, with the"
             ' "standardization_mean" and "standardization_std" of "metadata", and NaN at nodata. The file'
-            " leaves out dropped bands, mixes and smooths the rest as in training, and gives (batch, classes,"
+            " picks the bands, and mixes and smooths them as in training, and gives (batch, classes,"
             f" rows, cols). Overlap the tiles, and discard {self._margin} pixels on each side."
         )
 
@@ -85,7 +88,9 @@ def _scaled(centred: jax.Array, scale: np.ndarray) -> jax.Array:
     return centred * scale if scale.ndim == 1 else jnp.matmul(centred, scale, precision="highest")
 
 
-def _resolution(run_map: Path) -> dict[str, float]:
+def _resolution(run_map: Path, profile: Profile | None = None) -> dict[str, float]:
+    if profile and profile.pixel_metres and not run_map.is_file():
+        return {"resolution": round(100 * profile.pixel_metres, 4)}
     try:
         grid = GdalRaster(run_map).grid if run_map.is_file() else None
     except UserError:

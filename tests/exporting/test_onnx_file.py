@@ -18,6 +18,7 @@ from msrs_jax.export import export
 from msrs_jax.exporting import deepness, operators
 from msrs_jax.exporting.onnx_file import session
 from msrs_jax.io.classes import ClassTable
+from msrs_jax.io.profile import Profile, Reading
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.models import resnet
 from msrs_jax.parallel.mesh import Devices
@@ -96,6 +97,10 @@ def test_deepness_would_get_the_probabilities_of_predict(recipe, tmp_path, monke
         more = {"normalisers": {"image": mnf}, "smoothing": Smoothing(fit_guide(IMAGE, mnf), 2)}
         more["dropped_bands"], scene = (2,), np.insert(scene, 1, np.nan, 2)
         scene[40:43, 50:55, 0] = np.nan
+        # The file's bands are in reverse order, and it has one more, which data.bands left out.
+        scene = np.dstack([scene[..., ::-1], scene[..., :1]])
+        chosen = Reading(tuple(range(scene.shape[2] - 1, 0, -1)), scene.shape[2])
+        more["profile"] = Profile.of(IMAGE, chosen)
     stored(tmp_path / "run", "feedback_fcn", FCN, **more)
     image = tif(tmp_path / "a.tif", scene, **placed(30))
     predict(tmp_path / "run", image, tmp_path / "m.tif", probabilities=tmp_path / "p.tif")
