@@ -1,9 +1,11 @@
 """The manual's examples run as printed, and its links and keys are real."""
 
 import json
+import os
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pyogrio.raw
@@ -55,23 +57,59 @@ def users_folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_the_guide_and_the_api_page(users_folder):
+@pytest.fixture
+def amazon(users_folder):
+    """The real product folder if it is at hand, and else the generated scene laid out like it."""
+    real = Path(os.environ.get("MSRS_TEST_DATA", tiny.ROOT.parent / "shared/data")).parent / "scenes/amazon"
+    if real.is_dir():
+        (users_folder / "amazon").symlink_to(real)
+        return
+    (users_folder / "amazon").mkdir()
+    with rasterio.open("scene.tif") as scene:
+        for band in scene.indexes:
+            with rasterio.open(
+                f"amazon/LT52240631988227CUB02_B{band}.TIF", "w", **scene.profile | {"count": 1}
+            ) as file:
+                file.write(scene.read(band), 1)
+    meta, _, shapes, fields = pyogrio.raw.read("fields.gpkg")
+    pyogrio.raw.write(
+        "amazon/polygons.geojson", shapes, fields, ["class"], crs=meta["crs"], geometry_type="Polygon"
+    )
+
+
+def test_the_guide_leads_from_a_product_folder_to_a_map_and_polygons(amazon):
     commands = "".join(examples("guide.md", "sh")).replace("\\\n", "").splitlines()
     assert len(commands) == 5
     for line in commands:
         program, name, *arguments = shlex.split(line)
         assert program == "msrs" and cli.exit_status(name, arguments) == 0, line
-    metrics = json.loads((users_folder / "runs/first/metrics.json").read_text())
-    assert {row["name"] for row in metrics["classes"]} == {"wood", "water", "crop"}
+    metrics = json.loads(Path("runs/first/metrics.json").read_text())
+    names = set(pyogrio.raw.read("amazon/polygons.geojson", columns=["class"])[3][0])
+    assert {row["name"] for row in metrics["classes"]} == names
     assert metrics["oa"] > 0.9 and metrics["split"]["kind"] == "groups"
 
+    meta, _, shapes, fields = pyogrio.raw.read("map.gpkg")
+    hectares = shapely.area(shapely.from_wkb(shapes)) / 1e4
+    with rasterio.open("map.tif") as mapped, rasterio.open("runs/first/final/map.tif") as final:
+        assert np.array_equal(mapped.read(), final.read()) and mapped.crs == meta["crs"]
+        assert hectares.sum() == pytest.approx(
+            np.count_nonzero(mapped.read_masks(1)) * np.prod(mapped.res) / 1e4, 1e-3
+        )
+    assert hectares.min() >= 0.99 and any(set(column) <= names for column in fields)
+
+
+def test_the_api_page(users_folder):
     names = {}
     whole_run, _, trained_model = examples("api.md", "python")
     exec(whole_run + trained_model, names)
     with rasterio.open(users_folder / "labels.tif") as labels:
         cover = np.array(["wood", "water", "crop"])[labels.read(1) // 10 - 1]
-    assert np.mean(np.array(names["model"].classes.names)[np.asarray(names["classes"])] == cover) > 0.8
-    assert names["metrics"] == metrics and names["scores"]["oa"] > 0.9
+    with rasterio.open("runs/first/split.tif") as split:
+        hits = (np.array(names["model"].classes.names)[np.asarray(names["classes"])] == cover)[
+            split.read(1) == 3
+        ]
+    assert hits.mean() == pytest.approx(names["metrics"]["network"]["oa"], abs=1e-3)
+    assert names["metrics"]["oa"] > 0.9 and names["scores"]["oa"] > 0.9
 
     shape = json.loads((users_folder / "net.stablehlo.json").read_text())["inputs"][0]["shape"]
     names = {"patches": np.zeros((2, *shape[1:]), np.float32)}
