@@ -38,7 +38,7 @@ FCN = {"model.modules": 1, "model.dilation": 1}
 
 
 def stored(folder, name, keys, **more):
-    options = load_config(name, {"data.image": "unread"} | tiny.MODELS[name] | keys).model
+    options = load_config(name, {"data.image": "unread"} | tiny.MODELS.get(name, {}) | keys).model
     plain = fit_standardiser(IMAGE)
     spec = ModelSpec(options, CLASSES, 4, 2, {"image": plain, "ms": plain, "pan": plain})
     task = task_class(options)(dataclasses.replace(spec, **more))
@@ -53,7 +53,7 @@ def stored(folder, name, keys, **more):
     return task, network
 
 
-@pytest.mark.parametrize("name", [name for name in tiny.MODELS if name != "feedback_fcn"])
+@pytest.mark.parametrize("name", ["sms_aacf", "agcnet", "scca_net", "msa_net", "hybrid_sn"])
 def test_a_network_gives_our_probabilities_for_any_batch(name, tmp_path, monkeypatch):
     monkeypatch.setitem(resnet.BLOCKS, 18, (1, 1, 1, 1))
     keys = {"model.test_time_augmentation": True, "model.image_size": 33, "model.multiscale": False}
