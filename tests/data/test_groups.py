@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import shapely
 from scipy import ndimage
-from tests.splits.test_blocks import fields
 
 from msrs_jax.config.schema import DataConfig, SplitConfig
 from msrs_jax.data.groups import label_groups
@@ -17,6 +16,7 @@ from msrs_jax.errors import UserError
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.io.labels.reading import Labels
 from msrs_jax.io.scene import open_labelled
+from tests.data.test_block_search import fields
 from tests.io import made
 
 
