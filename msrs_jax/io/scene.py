@@ -181,7 +181,7 @@ def _open(
     if expected and expected.profile and expected.profile.pan:
         aligned = checked(aligned, replace(expected.profile.pan, pixel_metres=None))
     under = raster if aligned.all_valid else _UnderPan(raster, aligned, ratio)
-    return Scene(under, aligned, ratio, dropped, kept), plane.grid
+    return Scene(under, aligned, ratio, dropped, reading=kept), plane.grid
 
 
 def _overlay(layer: Layer, test: Layer) -> np.ndarray:
