@@ -40,7 +40,8 @@ def predict_scenes(
                 f"{request.image} holds several scenes, so {folder} must be a folder for their maps."
             )
     model = [_model_digest(task, network), repr((request.bands, request.nodata, request.min_area))]
-    shapes, stamps, inputs, faults = [], [], set(), []
+    shapes, stamps, faults = [], [], []
+    inputs: set[Path] = set()
     for entry in entries:
         try:
             scene = opened(entry.image, entry.pan)
