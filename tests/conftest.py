@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -26,6 +27,14 @@ def data_dir(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("data")
     monkeypatch.setenv("MSRS_DATA_DIR", str(folder))
     return folder
+
+
+@pytest.fixture(autouse=True)
+def logger_as_imported():
+    """A command takes the package's logger over, which would change what a later test's caplog holds."""
+    logger = logging.getLogger("msrs_jax")
+    logger.handlers, logger.propagate = [], True
+    logger.setLevel(logging.NOTSET)
 
 
 @pytest.fixture

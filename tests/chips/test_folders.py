@@ -12,8 +12,7 @@ from tests.chips.support import class_folders, config, load, noise, save, save_g
 
 
 @pytest.fixture(autouse=True)
-def messages(caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("msrs_jax"), "propagate", True)
+def messages(caplog):
     caplog.set_level(logging.INFO, "msrs_jax")
 
 

@@ -8,6 +8,7 @@ from msrs_jax.data.pipeline import training_batches
 from msrs_jax.data.samples import DRAWS
 from msrs_jax.data.sparse_patches import SparseSamples
 from msrs_jax.io.rasters.raster import ArrayRaster
+from msrs_jax.run import labelled_scene
 from msrs_jax.run.kinds import load_problem
 
 COORDINATES = np.moveaxis(np.indices((12, 14), np.float32), 0, -1)  # each pixel holds its row and column
@@ -37,7 +38,7 @@ def test_no_validation_or_test_label_reaches_the_loss(tmp_path, monkeypatch):
     """Every pixel is labelled, so each patch is full of such labels. Changing them all changes no batch."""
     rng = np.random.default_rng(0)
     split = rng.choice([splits.TRAIN, splits.VALIDATION, splits.TEST], (12, 14)).astype(np.uint8)
-    monkeypatch.setattr(splits, "split_scene", lambda *_, **__: splits.Split(split, "random"))
+    monkeypatch.setattr(labelled_scene, "split_scene", lambda *_, **__: splits.Split(split, "random"))
     np.save(tmp_path / "image.npy", COORDINATES)
     labels = rng.integers(1, 4, split.shape, np.uint8)
 

@@ -57,7 +57,7 @@ def test_processes_that_start_together_compile_once(source, tmp_path):
     )
     compiler.chmod(0o755)
     script = (
-        "import ctypes, pathlib, sys; from msrs_jax.ops import build;"
+        "import ctypes, pathlib, sys; from msrs_jax.fast.cpu import build;"
         "build.SOURCES = pathlib.Path(sys.argv[1]);"
         "print(flush=True); input(); sys.exit(ctypes.CDLL(str(build.library())).answer())"
     )

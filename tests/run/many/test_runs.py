@@ -266,8 +266,7 @@ def test_one_vector_file_labels_a_folder_and_need_not_reach_every_tile(tmp_path,
     pyogrio.raw.write(
         tmp_path / "all.gpkg", boxes, [names], ["class"], crs="EPSG:32633", geometry_type="Polygon"
     )
-    with caplog.at_level(logging.WARNING), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(logging.getLogger("msrs_jax"), "propagate", True)
+    with caplog.at_level(logging.WARNING):
         keys = {"data.image": tmp_path / "tiles", "data.labels": tmp_path / "all.gpkg"}
         problem = load_problem(load_config("feedback_fcn_tiles", keys | TILES))
     assert sorted(problem.task.spec.classes.names) == ["water", "wood"] and problem.class_sizes == [200, 200]
