@@ -89,8 +89,11 @@ def _scaled(centred: jax.Array, scale: np.ndarray) -> jax.Array:
 
 
 def _resolution(run_map: Path, profile: Profile | None = None) -> dict[str, float]:
-    if profile and profile.pixel_metres and not run_map.is_file():
-        return {"resolution": round(100 * profile.pixel_metres, 4)}
+    if profile and not run_map.is_file():  # as in a run on many scenes
+        if profile.pixel_metres:
+            return {"resolution": round(100 * profile.pixel_metres, 4)}
+        log.warning("The training scene has no CRS, so set its resolution in Deepness yourself.")
+        return {}
     try:
         grid = GdalRaster(run_map).grid if run_map.is_file() else None
     except UserError:

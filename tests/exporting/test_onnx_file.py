@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.util
 import json
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -129,6 +130,11 @@ def test_the_resolution_is_in_centimetres_or_absent(tmp_path, caplog):
         assert deepness._resolution(tmp_path / "m.tif") == pytest.approx(wanted, rel=1e-4)
         assert warning in caplog.text
     assert deepness._resolution(tmp_path / "none.tif") == {} and "cannot be read" in caplog.text
+    assert deepness._resolution(tmp_path / "none.tif", SimpleNamespace(pixel_metres=0.5)) == {
+        "resolution": 50
+    }
+    assert deepness._resolution(tmp_path / "none.tif", SimpleNamespace(pixel_metres=None)) == {}
+    assert "The training scene has no CRS" in caplog.text
 
 
 def test_a_file_that_would_be_wrong_is_not_written(tmp_path, monkeypatch):
