@@ -81,6 +81,10 @@ EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "amazon": ("feedback_fcn", _AMAZON),
     "leipzig": ("feedback_fcn", _LEIPZIG),
     "dubai_blocks": ("feedback_fcn", _DUBAI),
+    "indian_pines_hybrid_sn": (
+        "hybrid_sn",
+        {"data.name": "indian_pines", "split.kind": "random", "split.train": 0.1, "split.val": 0},
+    ),
     "indian_pines_long": ("sms_aacf_ip_long", {"runs": 3}),
     "uc_merced": ("msa_net", _UC_MERCED),
     "uc_merced_imagenet": ("msa_net_imagenet", _UC_MERCED),
