@@ -108,6 +108,15 @@ class MaxPool(nnx.Module):
         return nnx.max_pool(x, (self.window,) * 2, (self.stride,) * 2, padding)
 
 
+def across_devices(mean: jax.Array, var: jax.Array, axis_name: str | None) -> tuple[jax.Array, jax.Array]:
+    """The whole batch's mean and variance, from each device's, in one exchange each way."""
+    if axis_name is None:
+        return mean, var
+    means, variances = lax.all_gather(jnp.stack([mean, var]), axis_name, axis=1)
+    mean = means.mean(0)
+    return mean, (variances + jnp.square(means - mean)).mean(0)
+
+
 class BatchNorm(nnx.Module):
     """Batch normalisation over all but the last axis. `axis_name` names a mesh axis that the batch spans."""
 
@@ -131,8 +140,8 @@ class BatchNorm(nnx.Module):
         mean, var = self.mean[...], self.var[...]
         if self.uses_batch:
             wide, axes = x.astype(jnp.promote_types(x.dtype, jnp.float32)), range(x.ndim - 1)
-            mean = self.across_devices(wide.mean(axes))
-            var = self.across_devices(jnp.square(wide - mean).mean(axes))
+            mean = wide.mean(axes)
+            mean, var = across_devices(mean, jnp.square(wide - mean).mean(axes), self.axis_name)
             self.track(mean, var)
         return ((x - mean) * lax.rsqrt(var + self.epsilon) * self.scale[...] + self.offset[...]).astype(
             x.dtype
@@ -143,9 +152,6 @@ class BatchNorm(nnx.Module):
         y = self(conv(x))
         y = jax.nn.relu(y) if relu else y
         return MaxPool()(y) if pool else y
-
-    def across_devices(self, local: jax.Array) -> jax.Array:
-        return local if self.axis_name is None else lax.pmean(local, self.axis_name)
 
     def track(self, mean: jax.Array, var: jax.Array) -> None:
         """Moves the running statistics towards a batch's."""

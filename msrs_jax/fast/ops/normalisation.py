@@ -11,6 +11,7 @@ from msrs_jax.fast.cpu import native
 from msrs_jax.fast.cpu.native import floats
 from msrs_jax.fast.ops.pooling import plain_max_pool
 from msrs_jax.fast.ops.windows import Geometry
+from msrs_jax.models.layers import across_devices
 
 Triple = tuple[jax.Array, jax.Array, jax.Array]
 Residuals = tuple[jax.Array, jax.Array | None, jax.Array, jax.Array]
@@ -21,9 +22,6 @@ class _Settings(NamedTuple):
     axis_name: str | None
     relu: bool
     pool: bool
-
-    def across_devices(self, local: jax.Array) -> jax.Array:
-        return local if self.axis_name is None else lax.pmean(local, self.axis_name)
 
 
 def batch_norm(
@@ -58,8 +56,8 @@ def _output_shape(settings: _Settings, x: jax.Array) -> tuple[int, ...]:
 def _plain(settings: _Settings, x: jax.Array, scale: jax.Array, offset: jax.Array) -> Triple:
     axes = tuple(range(x.ndim - 1))
     wide = x.astype(jnp.promote_types(x.dtype, jnp.float32))
-    mean = settings.across_devices(wide.mean(axes))
-    var = settings.across_devices(jnp.square(wide - mean).mean(axes))
+    mean = wide.mean(axes)
+    mean, var = across_devices(mean, jnp.square(wide - mean).mean(axes), settings.axis_name)
     y = ((wide - mean) * (scale * lax.rsqrt(var + settings.epsilon)) + offset).astype(x.dtype)
     if settings.pool:
         y = plain_max_pool(Geometry.of(x.shape[1:3], 2, 2, 0), y)
@@ -79,12 +77,8 @@ def _kernels(settings: _Settings, x: jax.Array, scale: jax.Array, offset: jax.Ar
 def _forward(
     settings: _Settings, x: jax.Array, scale: jax.Array, offset: jax.Array
 ) -> tuple[Triple, Residuals]:
-    mean, var = native.call("moments", floats(2, x.shape[-1]), x)
-    if settings.axis_name is not None:
-        # One exchange, not two: each meeting of CPU devices is a wait.
-        means, variances = lax.all_gather(jnp.stack([mean, var]), settings.axis_name, axis=1)
-        mean = means.mean(0)
-        var = (variances + jnp.square(means - mean)).mean(0)
+    own_mean, own_var = native.call("moments", floats(2, x.shape[-1]), x)
+    mean, var = across_devices(own_mean, own_var, settings.axis_name)
     inverse = lax.rsqrt(var + settings.epsilon)
     rows = jnp.stack([mean, scale * inverse, offset])
     result, spec = floats(*_output_shape(settings, x)), [settings.relu]
@@ -101,7 +95,8 @@ def _backward(settings: _Settings, residuals: Residuals, cotangents: Triple) -> 
     sums = native.call(
         "norm_sums", floats(2, channels), x if winners is None else winners, rows, dy, spec=spec
     )
-    shift, slope = settings.across_devices(sums) * rows[1] / (x.size // channels)
+    shared = sums if settings.axis_name is None else lax.pmean(sums, settings.axis_name)
+    shift, slope = shared * rows[1] / (x.size // channels)
     rows = jnp.concatenate([rows, jnp.stack([shift, slope * jnp.square(inverse)])])
     if winners is None:
         dx = native.call("norm_grad", floats(*x.shape), x, rows, dy, spec=spec)

@@ -11,7 +11,7 @@ import numpy as np
 
 from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, StoredMap
 from msrs_jax.fast.sms_aacf.narrow import NarrowConv, narrow_conv
-from msrs_jax.models.layers import BatchNorm
+from msrs_jax.models.layers import BatchNorm, across_devices
 from msrs_jax.models.network import Maps
 from msrs_jax.models.sms_aacf import Aacf, Hfse, SmsAacf, cell_weights
 
@@ -85,10 +85,10 @@ def normalised_mean(norm: BatchNorm, x: jax.Array) -> jax.Array:
     """Training-mode batch norm of (batch, depth, channels, rows, cols), and then its mean over space."""
     wide = x.astype(jnp.float32)
     means = wide.mean((3, 4))
-    mean = norm.across_devices(means.mean((0, 1)))
+    mean = means.mean((0, 1))
     # Deviations sum to zero, so the variance has no gradient through the mean.
     squares = jnp.square(wide - jax.lax.stop_gradient(mean)[:, None, None])
-    var = norm.across_devices(squares.mean((3, 4)).mean((0, 1)))
+    mean, var = across_devices(mean, squares.mean((3, 4)).mean((0, 1)), norm.axis_name)
     norm.track(mean, var)
     return ((means - mean) * jax.lax.rsqrt(var + norm.epsilon) * norm.scale[...] + norm.offset[...]).astype(
         x.dtype
