@@ -15,7 +15,7 @@ usage() {
 usage: sbatch [SBATCH OPTIONS] launch/slurm.sh CONFIG [TRAIN ARGUMENTS...]
        launch/slurm.sh --dry-run CONFIG [TRAIN ARGUMENTS...]
 
-Keep --ntasks-per-node equal to --gpus-per-node. Every node must see the workdir.
+The tasks of a node divide its GPUs. The first node keeps the workdir, so put it where a requeued job finds it.
 PYTHON names the interpreter that has msrs_jax (default: python3).
 END
   exit "$1"
@@ -27,6 +27,8 @@ case ${1:-} in
   -h | --help) usage 0 ;;
 esac
 [[ $# -gt 0 && $1 != -* ]] || usage 2 >&2
+
+unset "${!SLURM_PTY_@}" # a job that is submitted from `srun --pty` inherits them
 
 # Some Slurm versions do not hand --cpus-per-task on to srun. The wait lets every task finish saving.
 command=(srun --wait=120 "--cpus-per-task=${SLURM_CPUS_PER_TASK:-1}")

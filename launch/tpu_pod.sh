@@ -7,11 +7,12 @@ usage() {
 usage: launch/tpu_pod.sh --tpu NAME --zone ZONE [OPTIONS] CONFIG [TRAIN ARGUMENTS...]
 
   --project ID      the Google Cloud project (default: gcloud's own)
-  --python PATH     the workers' interpreter (default: python3)
-  --install SOURCE  first pip-install msrs-jax[tpu] on each worker from a wheel's URL or a git+ URL
+  --python PATH     the workers' interpreter (default: the one that --install set up, else python3)
+  --install SOURCE  first install msrs-jax[tpu] on each worker from a wheel's URL or a git+ URL, with the
+                    versions in constraints.txt and, without --python, a Python 3.11 of its own
   --dry-run         print the command and start nothing
 
-CONFIG and all paths are the workers'. Every worker must see the same --workdir, such as an NFS mount.
+CONFIG and all paths are the workers'. Each needs the input files, and host 0 alone keeps the --workdir.
 END
   exit "$1"
 }
@@ -22,7 +23,7 @@ quoted() {
   for word; do printf "'%s' " "${word//\'/$quote}"; done
 }
 
-tpu="" zone="" project="" python=python3 install="" dry_run=false
+tpu="" zone="" project="" python="" install="" dry_run=false
 while [[ ${1:-} == -* ]]; do
   case $1 in
     --tpu) tpu=${2:-} && shift ;;
@@ -38,8 +39,10 @@ while [[ ${1:-} == -* ]]; do
 done
 [[ $# -gt 0 && -n $tpu && -n $zone ]] || usage 2 >&2
 
-remote=$(quoted "$python" -m msrs_jax.train --config "$@")
-[[ -z $install ]] || remote="$(quoted "$python" -m pip install --quiet "msrs-jax[tpu] @ $install")&& $remote"
+here=$(dirname "${BASH_SOURCE[0]}") pins=""
+[[ -z $install ]] || pins=$(<"$here/../constraints.txt")
+remote=$(quoted bash -c "$(<"$here/tpu_worker.sh")" tpu_worker "$python" "${install:+msrs-jax[tpu] @ $install}" "$pins")
+remote+=$(quoted -m msrs_jax.train --config "$@")
 command=(gcloud compute tpus tpu-vm ssh "$tpu" "--zone=$zone" ${project:+"--project=$project"})
 command+=(--worker=all "--command=$remote")
 if $dry_run; then
