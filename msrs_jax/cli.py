@@ -26,6 +26,7 @@ COMMANDS = {
     "cache": "list and delete prepared records",
     "describe": "show what a raster or label file holds",
     "export": "write a trained network as StableHLO or ONNX",
+    "doctor": "check the networks on this machine's devices, and print a report",
 }
 
 _OVERRIDE = "--config."

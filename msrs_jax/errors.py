@@ -1,6 +1,7 @@
 """The errors that commands report without a traceback."""
 
 import errno
+import re
 from collections.abc import Sequence
 
 _LISTED = 10
@@ -35,3 +36,14 @@ def some(items: Sequence[str]) -> str:
     """A list for a message, cut short if it is long."""
     more = f" and {len(items) - _LISTED:,} more" if len(items) > _LISTED else ""
     return ", ".join(items[:_LISTED]) + more
+
+
+def require_local(path: object, name: str) -> None:
+    """Refuses an address such as gs://bucket/run, of which a Path would make a local folder "gs:"."""
+    if found := re.match(r"([A-Za-z][\w+.-]+):/+([^/]*)/?(.*)|/vsi(\w+)/([^/]*)/?(.*)", str(path)):
+        scheme, bucket, rest = (part for part in found.groups() if part is not None)
+        mount = f"gcsfuse --rename-dir-limit=1000 {bucket} /mnt/bucket" if scheme in ("gs", "gcs") else ""
+        raise UserError(
+            f"{name} is in {scheme}://{bucket}, but must be a path in the file system. Mount the bucket"
+            f"{mount and f' ({mount})'} and give /mnt/bucket/{rest}, or use a local folder and copy it."
+        )

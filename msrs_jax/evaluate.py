@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from msrs_jax import cli
 from msrs_jax.describe import show
-from msrs_jax.errors import UserError
+from msrs_jax.errors import UserError, require_local
 
 if TYPE_CHECKING:
     import numpy as np
@@ -124,6 +124,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     names = ("label_field", "ignore", "classes", "background", "split", "map_nodata")
     options = {name: getattr(arguments, name) for name in names}
+    require_local(arguments.json, "--json")
     if arguments.json and Path(arguments.json).exists():
         labels = find_labels(arguments.labels)
         inputs = [source.path for source in (labels, *labels.others)]

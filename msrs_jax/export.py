@@ -71,7 +71,7 @@ def _stablehlo(task: Any, network: Any) -> tuple[bytes, dict[str, Any]]:
     (batch,) = jax.export.symbolic_shape("batch")
     arguments = [jax.ShapeDtypeStruct((batch, *shape), np.float32) for shape in shapes.values()]
     function = jax.jit(lambda *arrays: task.probabilities(network, dict(zip(shapes, arrays, strict=True))))
-    with ops.xla_only():
+    with ops.xla_only(), task.arithmetic():
         exported = jax.export.export(function, platforms=PLATFORMS)(*arguments)
     return bytes(exported.serialize()), {
         "platforms": PLATFORMS,

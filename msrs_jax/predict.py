@@ -7,7 +7,7 @@ from pathlib import Path
 from msrs_jax import cli, runtime
 from msrs_jax.config.values import convert
 from msrs_jax.errors import UserError
-from msrs_jax.parallel.hosts import add_host_arguments, cluster
+from msrs_jax.parallel.hosts import add_host_arguments, cluster, has_peers
 
 
 def predict(
@@ -34,7 +34,8 @@ def predict(
     from msrs_jax.io.scene_lists import holds_scenes
     from msrs_jax.run.folder import check_outputs, model_path
 
-    model = model_path(Path(run))
+    if not has_peers():  # among several hosts, only the leader need have it
+        model_path(Path(run))
     extras = [
         None if path is None else Path(path).expanduser() for path in (probabilities, confidence, polygons)
     ]
@@ -50,13 +51,13 @@ def predict(
     from msrs_jax.run.problem import Request
     from msrs_jax.run.stored_model import load_model
 
-    task, network = load_model(model)
+    devices = Devices()
+    task, network = load_model(run, devices)
     chosen = convert("--bands", bands, tuple[str, ...])
     if task.options.task == "chips" and (chosen or nodata is not None or polygons):
         raise UserError(
             "msa_net takes chips as they are, and makes no map. Drop --bands, --nodata and --polygons."
         )
-    devices = Devices()
     request = Request(
         str(image),
         out,
@@ -105,7 +106,12 @@ def run(arguments: argparse.Namespace) -> None:
     runtime.start(cluster(arguments))
     names = ("pan", "probabilities", "confidence", "bands", "nodata", "polygons", "min_area")
     extras = {name: getattr(arguments, name) for name in names}
-    print(f"Wrote {predict(arguments.run, arguments.image, arguments.out, **extras)}")
+    out = predict(arguments.run, arguments.image, arguments.out, **extras)
+
+    import jax
+
+    if jax.process_index() == 0:
+        print(f"Wrote {out}")
 
 
 if __name__ == "__main__":

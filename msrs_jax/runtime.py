@@ -3,6 +3,7 @@
 These are process-wide, so the commands do them, and importing the package does not.
 """
 
+import logging
 import os
 import sys
 from typing import Any
@@ -18,7 +19,7 @@ def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(event)
 
 
-def start(hosts: dict[str, Any] | None = None) -> None:
+def start(hosts: dict[str, Any] | None = None, *, announce: bool = True) -> None:
     """Call before JAX computes anything. `hosts` comes from `cluster`."""
     keep_freed_memory()
     sys.unraisablehook = _report_unraisable
@@ -29,3 +30,7 @@ def start(hosts: dict[str, Any] | None = None) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     if hosts is not None:
         join(hosts)
+    if announce:
+        from msrs_jax.parallel.mesh import Devices
+
+        logging.getLogger(__name__).info("Running on %s.", Devices().summary())

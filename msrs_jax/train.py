@@ -6,6 +6,7 @@ from typing import Any
 
 from msrs_jax import cli, runtime
 from msrs_jax.config import Config, load_config, override
+from msrs_jax.errors import require_local
 from msrs_jax.parallel.hosts import add_host_arguments, cluster
 
 
@@ -17,6 +18,7 @@ def train(config: Config, workdir: str | Path, *, profile: str | Path | None = N
     """
     config = override(config, {})
     config.check()
+    _check_folders(workdir, profile)
 
     from msrs_jax.parallel.mesh import Devices
     from msrs_jax.run.experiment import run_experiment
@@ -24,6 +26,11 @@ def train(config: Config, workdir: str | Path, *, profile: str | Path | None = N
 
     folder = RunFolder(Path(workdir).expanduser())
     return run_experiment(config, folder, Devices(), Path(profile) if profile else None)
+
+
+def _check_folders(workdir: str | Path | None, profile: str | Path | None) -> None:
+    require_local(workdir, "--workdir")
+    require_local(profile, "--profile")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     config = load_config(arguments.config, arguments.overrides)
     config.check()
+    _check_folders(arguments.workdir, arguments.profile)
     hosts = cluster(arguments)
     workdir = (arguments.workdir or Path("runs") / Path(arguments.config).stem).expanduser()
 

@@ -101,6 +101,12 @@ def last_checkpoint(workdir):
     return arrays, info["record"]
 
 
+def orbax_arrays(path):
+    from msrs_jax.training import orbax_folder
+
+    return orbax_folder.load(path)[0]
+
+
 def assert_close_runs(workdir, reference):
     """The same weights and batch statistics, to float32 rounding."""
     (ours, record), (theirs, expected) = last_checkpoint(workdir), last_checkpoint(reference)

@@ -29,6 +29,7 @@ class Profile:
     dtype: np.dtype
     above_twelve_bits: bool
     digest: bytes  # of its pixels
+    shape: tuple[int, ...]  # rows and columns
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ class Survey:
     @property
     def readable(self) -> np.ndarray:
         return np.array(list(self.profiles), int)
+
+    @property
+    def largest(self) -> tuple[int, int]:
+        """The most rows, and the most columns."""
+        rows, cols = zip(*(profile.shape for profile in self.profiles.values()), strict=True)
+        return max(rows), max(cols)
 
     def names(self, test: Callable[[Profile], bool]) -> list[str]:
         return [self.source.names[i] for i, profile in self.profiles.items() if test(profile)]
@@ -116,7 +123,13 @@ def survey(source: ChipSource) -> Survey:
         bright = values.dtype == np.uint16 and int(values.max()) > _TWELVE_BITS
         has_alpha = chip.alpha is not None
         return Profile(
-            values.shape[-1], has_alpha, chip.alpha_looks_spectral, values.dtype, bright, digest.digest()
+            values.shape[-1],
+            has_alpha,
+            chip.alpha_looks_spectral,
+            values.dtype,
+            bright,
+            digest.digest(),
+            values.shape[:2],
         )
 
     profiles, failures, count = {}, {}, len(source.names)

@@ -106,14 +106,17 @@ class TrainConfig:
     balance: float | None = None
     refit: bool = False
     precision: Literal["float32", "bfloat16"] = "float32"
+    full_precision: bool = False
+    feed: Literal["auto", "resident", "streamed", "host"] = "auto"
     validate_every: int | None = None
     checkpoint_every: int = 200
+    checkpoint_seconds: float | None = 600.0
     class_weights: str | None = None
     init: str | None = None
 
     def check(self) -> None:
         positive = ("epochs", "steps", "batch_size", "learning_rate", "clip_norm", "plateau_patience")
-        for key in (*positive, "plateau_factor", "validate_every", "checkpoint_every"):
+        for key in (*positive, "plateau_factor", "validate_every", "checkpoint_every", "checkpoint_seconds"):
             value = getattr(self, key)
             require(value is None or value > 0, f"train.{key}", value, "positive")
         for key in ("weight_decay", "warmup_steps", "swap_keep"):
@@ -121,6 +124,8 @@ class TrainConfig:
         for key in ("swap_context", "balance"):
             value = getattr(self, key)
             require(value is None or 0 <= value <= 1, f"train.{key}", value, "from 0 to 1, or none")
+        rule = "false with train.precision=bfloat16"
+        require(not self.full_precision or self.precision == "float32", "train.full_precision", True, rule)
         for key in ("momentum", "label_smoothing", "plateau_factor"):
             require(0 <= getattr(self, key) < 1, f"train.{key}", getattr(self, key), "at least 0 and below 1")
 

@@ -5,6 +5,7 @@ classes. Swapped context says nothing about the label, so it has to learn from t
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,16 +33,30 @@ class SwappedContext:
         batch = self.samples.batch(indices, draws, augment)
         if draws is None:
             return batch
-        chance, sides = draws[:, -5] / self.share, draws[:, -4:].reshape(-1, 2, 2)
-        donated = self.donors.batch((chance % 1 * len(self.donors.labels)).astype(int), None, False)
-        position = batch.get("position", np.full((len(indices), 2), self.side // 2))
-        reach = (sides * (self.keep + 1)).astype(int) + self.slack[indices, None, None]
-        offsets = np.arange(self.side) - position[..., None]
-        down, across = np.moveaxis((-reach[..., :1] <= offsets) & (offsets <= reach[..., 1:]), 1, 0)
-        kept = (down[:, :, None] & across[:, None, :]) | (chance >= 1)[:, None, None]
-        for name, image in batch.items():
-            if image.ndim > 2:
-                ratio = image.shape[1] // self.side
-                mask = kept.repeat(ratio, 1).repeat(ratio, 2)
-                batch[name] = np.where(mask[..., None] if image.ndim == 4 else mask, image, donated[name])
-        return batch
+        moves = self.moves(draws)
+        donated = self.donors.batch(moves["donor"], None, False)
+        return swapped(np, batch, donated, self.side, moves, self.slack[indices])
+
+    def moves(self, draws: np.ndarray) -> Batch:
+        """Whether each sample stays "whole", its "donor", and its box's "reach": up, down, left, right."""
+        chance = draws[:, -5] / self.share
+        return {
+            "whole": chance >= 1,
+            "donor": (chance % 1 * len(self.donors.labels)).astype(np.int32),
+            "reach": (draws[:, -4:] * (self.keep + 1)).astype(np.int32),
+        }
+
+
+def swapped(xp: Any, batch: Any, donated: Any, side: int, moves: Any, slack: Any) -> Any:
+    """`batch` with the donors' surroundings. `xp` is numpy or jax.numpy."""
+    position = batch.get("position", np.full((len(slack), 2), side // 2))
+    reach = moves["reach"].reshape(-1, 2, 2) + slack[:, None, None]
+    offsets = np.arange(side) - position[..., None]
+    down, across = xp.moveaxis((-reach[..., :1] <= offsets) & (offsets <= reach[..., 1:]), 1, 0)
+    kept = (down[:, :, None] & across[:, None, :]) | moves["whole"][:, None, None]
+    for name, image in batch.items():
+        if image.ndim > 2:
+            ratio = image.shape[1] // side
+            mask = kept.repeat(ratio, 1).repeat(ratio, 2)
+            batch[name] = xp.where(mask[..., None] if image.ndim == 4 else mask, image, donated[name])
+    return batch

@@ -57,6 +57,8 @@ class PairCutter:
             fields.append((name, raster.dtype.newbyteorder("<"), (side, side, raster.bands)))
             fields.append((f"{name}_valid", np.uint8, (math.ceil(side * side / 8),)))
         self.layout = np.dtype(fields, align=True)
+        # Each sensor's side in a record, and in a batch.
+        self.sides = {name: (k * self._side, k * self._patch) for name, (_, k) in self._sensors.items()}
 
     def read(self, window: Window) -> Batch:
         """Both sensors' values and masks over an MS window. Nodata is 0."""
@@ -107,8 +109,7 @@ class PairCutter:
     def batch(self, records: np.ndarray, draw: np.ndarray | None) -> Batch:
         """Unpacks records. `draw` (n,) picks each one's flip and rotation, the same for both sensors."""
         batch = {}
-        for name, (_, ratio) in self._sensors.items():
-            side, kept = ratio * self._side, ratio * self._patch
+        for name, (side, kept) in self.sides.items():
             values = records[name]
             valid = np.unpackbits(records[f"{name}_valid"], axis=1, count=side * side).view(bool)
             valid = valid.reshape(-1, side, side)
@@ -126,9 +127,7 @@ class PairSamples:
     def __init__(
         self, cutter: PairCutter, labels: np.ndarray, fetch: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        self._cutter, self.labels, self._fetch = cutter, labels, fetch
+        self.cutter, self.labels, self.fetch = cutter, labels, fetch
 
     def batch(self, indices: np.ndarray, draws: np.ndarray | None, augment: bool) -> Batch:
-        return self._cutter.batch(
-            self._fetch(indices), draws[:, 0] if augment and draws is not None else None
-        )
+        return self.cutter.batch(self.fetch(indices), draws[:, 0] if augment and draws is not None else None)

@@ -1,13 +1,17 @@
 """Grain pipelines. A batch is a function of the seed and the step alone, so no reader is ever saved."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from typing import TypeVar
 
-import grain
 import numpy as np
 
-from msrs_jax.data.samples import DRAWS, Batch, Samples
+from msrs_jax.data.order import Order
+from msrs_jax.data.samples import Batch, Samples
+from msrs_jax.environment import cores
 
-_READ_AHEAD = grain.ReadOptions(num_threads=4, prefetch_buffer_size=4)
+Item = TypeVar("Item")
+
+_MOST_THREADS = 32
 
 
 def training_batches(
@@ -20,30 +24,18 @@ def training_batches(
     augment: bool,
     odds: np.ndarray | None = None,
 ) -> Generator[Batch, None, None]:
-    """This host's `share` of each step's batch, with "label". Shuffled epochs run on into each other.
+    """This host's `share` of each step's batch, with "label". `odds` is as for `Order`."""
+    return cut_batches(samples, Order(samples.labels, batch_size, seed, odds), share, steps, augment)
 
-    `odds` (classes,) says how often each class should come, if not as often as it has samples.
-    """
-    epoch = np.arange(len(samples.labels)) if odds is None else _epoch(samples.labels, odds)
-    order = grain.MapDataset.range(len(epoch)).shuffle(seed).repeat()
 
+def cut_batches(
+    samples: Samples, order: Order, share: slice, steps: range, augment: bool
+) -> Generator[Batch, None, None]:
     def cut(step: int) -> Batch:
-        positions = range(step * batch_size, (step + 1) * batch_size)[share]
-        indices = epoch[[order[position] for position in positions]]
-        draws = np.random.default_rng([seed, step]).random((batch_size, DRAWS))[share]
+        indices, draws = (x(range(step, step + 1))[0, share] for x in (order.indices, order.draws))
         return {"label": samples.labels[indices].astype(np.int32)} | samples.batch(indices, draws, augment)
 
-    return _read(grain.MapDataset.range(steps.start, steps.stop).map(cut))
-
-
-def _epoch(labels: np.ndarray, odds: np.ndarray) -> np.ndarray:
-    """Every sample at least once, and as many times more as gives the classes their odds."""
-    counts = np.bincount(labels, minlength=len(odds))
-    present = np.flatnonzero(counts)
-    wanted = np.rint(odds[present] * (counts[present] / odds[present]).max()).astype(int)
-    return np.concatenate(
-        [np.resize(np.flatnonzero(labels == k), n) for k, n in zip(present, wanted, strict=True)]
-    )
+    return read_ahead(cut, steps)
 
 
 def ordered_batches(samples: Samples, batch_size: int, share: slice) -> Generator[Batch, None, None]:
@@ -53,14 +45,19 @@ def ordered_batches(samples: Samples, batch_size: int, share: slice) -> Generato
     def cut(start: int) -> Batch:
         return samples.batch(np.minimum(np.arange(start, start + batch_size)[share], count - 1), None, False)
 
-    return _read(grain.MapDataset.range(0, count, batch_size).map(cut))
+    return read_ahead(cut, range(0, count, batch_size))
 
 
-def _read(dataset: grain.MapDataset) -> Generator[Batch, None, None]:
-    if len(dataset) == 0:
+def read_ahead(read: Callable[[int], Item], numbers: range) -> Generator[Item, None, None]:
+    """`read` of each number in order, from a thread for each core, and as many items ahead."""
+    if not numbers:
         return
-    batches = iter(dataset.to_iter_dataset(_READ_AHEAD))
+    import grain  # which takes a second to load, and maps need none of it
+
+    threads = min(max(cores(), 2), _MOST_THREADS)
+    dataset = grain.MapDataset.range(numbers.start, numbers.stop, numbers.step).map(read)
+    items = iter(dataset.to_iter_dataset(grain.ReadOptions(threads, threads)))
     try:
-        yield from batches
+        yield from items
     finally:
-        batches.close()
+        items.close()

@@ -56,8 +56,11 @@ class Records:
 
     def read(self, positions: np.ndarray) -> np.ndarray:
         """The records (n,) at some positions. ArrayRecord checks each against its checksum."""
+        size = self._layout.itemsize
+        data = np.empty(len(positions) * size, np.uint8).data
         try:
-            data = b"".join([self._source[position] for position in positions.tolist()])
+            for i, position in enumerate(positions.tolist()):
+                data[i * size : (i + 1) * size] = self._source[position]  # while it is in the cache
         except RuntimeError as error:
             with contextlib.suppress(OSError):
                 (self.folder / _MANIFEST).unlink()

@@ -1,14 +1,13 @@
 """Finding and joining the other hosts of a run. JAX is imported only to join them."""
 
 import argparse
-import importlib.util
 import logging
 import os
 import sys
-from pathlib import Path
 from typing import Any
 
 from msrs_jax.errors import UserError
+from msrs_jax.parallel.schedulers import slurm, tpu_pod
 
 _HEARTBEAT_SECONDS = 30  # how long a silent host is waited for before the others give up
 
@@ -36,16 +35,7 @@ def cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
         if address.startswith(("localhost:", "127.", "[::1]:")):
             given["coordinator_bind_address"] = address  # JAX would listen on every interface
         return given | {"cluster_detection_method": "deactivate"}
-    # The step's count, since a batch script that runs us without srun also sees SLURM_NTASKS.
-    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        return {"cluster_detection_method": "slurm"}
-    return {} if _on_tpu() else None
-
-
-def _on_tpu() -> bool:
-    if "tpu" not in (os.environ.get("JAX_PLATFORMS") or "tpu") or not importlib.util.find_spec("libtpu"):
-        return False
-    return any(Path("/dev").glob("accel[0-9]*")) or any(Path("/dev/vfio").glob("[0-9]*"))
+    return slurm(os.environ) or tpu_pod(os.environ)
 
 
 def join(hosts: dict[str, Any]) -> None:
@@ -54,6 +44,10 @@ def join(hosts: dict[str, Any]) -> None:
 
     jax.config.update("jax_cpu_enable_async_dispatch", True)  # a host may queue work while others catch up
     jax.config.update("jax_enable_preemption_service", False)  # the loop handles SIGTERM itself
+    # Only process 0 writes the cache. Were it alone to find a program there, the other hosts' GPUs would
+    # wait for ever for its share of the autotuning. So all compile.
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.config.update("jax_compilation_cache_dir", None)  # which holds autotuning results too
     jax.distributed.initialize(**hosts, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
     if jax.process_index() > 0:
         logging.getLogger("msrs_jax").setLevel(logging.ERROR)

@@ -1,6 +1,9 @@
 """The devices of a run, as a one-axis mesh that batches and tiles are split over."""
 
+import functools
+import io
 import json
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -11,11 +14,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from msrs_jax.errors import UserError, describe_os_error
 
+Arrays = dict[str, np.ndarray]
+
 AXIS = "data"
 SPLIT = PartitionSpec(AXIS)
+STACKED = PartitionSpec(None, AXIS)  # batches, one after another
 WHOLE = PartitionSpec()
 
 _MESSAGE_BYTES = 1 << 15
+_PIECE_WORDS = 1 << 24  # of a broadcast
+_ASSUMED_MEMORY = 8 << 30  # of a device that does not say, as a CPU does not
 
 
 class Devices:
@@ -28,6 +36,20 @@ class Devices:
         self.count = len(ordered)
         self.is_leader = jax.process_index() == 0
         self._local = [i for i, device in enumerate(ordered) if device.process_index == jax.process_index()]
+        self.platform: str = ordered[0].platform
+
+    def summary(self) -> str:
+        """Such as "8 × NVIDIA H100 on 2 hosts"."""
+        kinds = Counter(device.device_kind for device in self.mesh.devices)
+        hosts = len({device.process_index for device in self.mesh.devices})
+        return (
+            f"{' + '.join(f'{n} × {kind}' for kind, n in kinds.items())} on {hosts} host{'s' * (hosts > 1)}"
+        )
+
+    def memory(self) -> int:
+        """The bytes that a device has for us. All hosts call it, and get the same answer."""
+        first = self.mesh.devices[0]
+        return self.on_leader(lambda: (first.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY))
 
     def describe(self) -> list[str]:
         return [
@@ -47,24 +69,26 @@ class Devices:
         each = size // self.count
         return slice(self._local[0] * each, (self._local[-1] + 1) * each)
 
-    def shard(self, local: Any) -> Any:
-        """Puts each host's share of some arrays on its devices, split along the first axis."""
-        sharding = NamedSharding(self.mesh, SPLIT)
+    def shard(self, local: Any, spec: PartitionSpec = SPLIT) -> Any:
+        """Puts each host's share of some arrays on its devices, split along the first axis or by `spec`."""
+        sharding = NamedSharding(self.mesh, spec)
+        if jax.process_count() == 1:
+            return jax.device_put(local, sharding)  # one call for all the arrays
         return jax.tree.map(lambda x: jax.make_array_from_process_local_data(sharding, x), local)
+
+    def place(self, tree: Any) -> Any:
+        """NumPy arrays that every host holds, on every device. A CPU may share their memory."""
+        return self.shard(tree, WHOLE)
 
     def replicate(self, tree: Any) -> Any:
         """A fresh copy on every device, of arrays that every host holds."""
-        sharding = NamedSharding(self.mesh, WHOLE)
-        # The copy keeps a donated buffer from being one that NumPy still owns.
-        return jax.tree.map(
-            lambda x: jax.make_array_from_process_local_data(sharding, x.copy()), to_host(tree)
-        )
+        return self.place(to_host(tree))  # which copies, so no buffer that NumPy still uses is donated
 
-    def prefetch(self, batches: Iterable[Any]) -> Iterator[Any]:
-        """Shards each batch one step before it is needed, so that its transfer overlaps the step."""
+    def prefetch(self, chunks: Iterable[Any]) -> Iterator[Any]:
+        """Sends each STACKED chunk while the one before is in use, so that the transfer overlaps steps."""
         ready = None
-        for batch in batches:
-            ready, previous = self.shard(batch), ready
+        for chunk in chunks:
+            ready, previous = self.shard(chunk, STACKED), ready
             if previous is not None:
                 yield previous
         if ready is not None:
@@ -89,18 +113,28 @@ class Devices:
             raise UserError(outcome["error"])
         return outcome["result"]
 
-    def from_leader(self, info: Any, arrays: dict[str, np.ndarray]) -> tuple[Any, dict[str, np.ndarray]]:
-        """The leader's JSON value and float32 arrays, of any size, on every host."""
+    def read_on_leader(self, read: Callable[[], tuple[Any, Arrays]]) -> tuple[Any, Arrays]:
+        """As `on_leader`, for a JSON value and named arrays of any size. They arrive bit for bit."""
         if jax.process_count() == 1:
-            return info, arrays
-        text = np.frombuffer(json.dumps(info).encode(), np.uint8)
-        size, shapes = self.on_leader(lambda: (len(text), {name: x.shape for name, x in arrays.items()}))
-        blank = (
-            np.zeros(size, np.uint8),
-            {name: np.zeros(shape, np.float32) for name, shape in shapes.items()},
-        )
-        text, arrays = multihost_utils.broadcast_one_to_all((text, arrays) if self.is_leader else blank)
-        return json.loads(text.astype(np.uint8).tobytes()), arrays
+            return read()
+        message = [b""]
+
+        def pack() -> int:
+            info, arrays = read()
+            head = [info, [(name, x.dtype.str, x.shape) for name, x in arrays.items()]]
+            message[0] = b"".join([json.dumps(head).encode(), b"\n", *(x.tobytes() for x in arrays.values())])
+            return len(message[0])
+
+        size = self.on_leader(pack)
+        # As integers, since a broadcast is a sum, and a sum of floats loses the sign of a zero.
+        words = np.frombuffer(message.pop().ljust(size + -size % 4, b"\0"), np.uint32)
+        pieces = np.split(words, range(_PIECE_WORDS, len(words), _PIECE_WORDS))
+        stream = io.BytesIO(b"".join(multihost_utils.broadcast_one_to_all(x).tobytes() for x in pieces))
+        info, fields = json.loads(stream.readline())
+        arrays = {name: np.empty(shape, dtype) for name, dtype, shape in fields}
+        for array in arrays.values():
+            stream.readinto(array.reshape(-1).view(np.uint8).data)
+        return info, arrays
 
     def spread(
         self, function: Callable[..., Any], in_specs: Any, out_specs: Any = WHOLE
@@ -118,6 +152,13 @@ class Devices:
         return jax.jit(gathered)
 
 
-def to_host(tree: Any) -> Any:
-    """Replicated arrays as NumPy arrays, on any host."""
-    return jax.tree.map(lambda x: np.array(x.addressable_data(0) if isinstance(x, jax.Array) else x), tree)
+@functools.cache
+def accelerator_memory() -> int | None:
+    """`Devices.memory`, or None on a CPU. All hosts must make the first call."""
+    return None if jax.default_backend() == "cpu" else Devices().memory()
+
+
+def to_host(tree: Any, *, copy: bool = True) -> Any:
+    """Replicated arrays as NumPy arrays, on any host. Without `copy`, they may share a CPU's memory."""
+    convert = np.array if copy else np.asarray
+    return jax.tree.map(lambda x: convert(x.addressable_data(0) if isinstance(x, jax.Array) else x), tree)

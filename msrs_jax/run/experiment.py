@@ -9,6 +9,7 @@ from typing import Any
 from msrs_jax.config.loading import flatten, with_stored
 from msrs_jax.config.schema import Config
 from msrs_jax.data.samples import Lesson
+from msrs_jax.errors import UserError
 from msrs_jax.formats import FORMAT_VERSION
 from msrs_jax.io.areas import mapped_areas
 from msrs_jax.io.atomic import write_json
@@ -34,7 +35,7 @@ def run_experiment(
 ) -> dict[str, Any]:
     """Brings the folder to a finished state, and returns its metrics."""
     _run(config, folder, devices, profile)
-    return read_json(folder.path / "metrics.json")
+    return devices.read_on_leader(lambda: (read_json(folder.path / "metrics.json"), {}))[0]
 
 
 def repeats(config: Config) -> list[Config]:
@@ -92,6 +93,10 @@ def _begin(
         folder.begin(config, fingerprints, steps, devices.describe())
         return True
 
+    # Each host reads its own copy of the inputs, and would feed the others' network with it.
+    leaders = devices.on_leader(lambda: fingerprints)
+    if differing := [key for key in leaders | fingerprints if leaders.get(key) != fingerprints.get(key)]:
+        raise UserError(f"This host's {', '.join(differing)} differs from host 0's. Copy the files again.")
     return devices.on_leader(begin)
 
 

@@ -12,7 +12,7 @@ import filelock
 from msrs_jax import __version__
 from msrs_jax.config.loading import chosen_keys, config_from_json, config_to_json, flatten, stored_keys
 from msrs_jax.config.schema import Config
-from msrs_jax.errors import UserError
+from msrs_jax.errors import UserError, require_local
 from msrs_jax.formats import FORMAT_VERSION, check_version, checkpoint_paths
 from msrs_jax.io.atomic import PARTIAL, remove, write_json
 from msrs_jax.io.legend import SIDECARS
@@ -25,6 +25,7 @@ _PREDICTED = (*_MAP, "map.png", "maps", "by_scene.csv", "predictions.csv", "grad
 _RESULTS = ("report.html", "metrics.json", "model", *_PREDICTED, FINAL)
 _OWNED = (*_RESULTS, "checkpoints", "history.jsonl", *_SPLIT, "split.csv", "run_0")
 _LENGTH_KEYS = ("train.epochs", "train.steps")
+_FREE_KEYS = ("train.feed", "train.checkpoint_seconds")  # how a run goes on, and not what it learns
 _LIBRARIES = (
     "jax",
     "jaxlib",
@@ -39,6 +40,7 @@ _LIBRARIES = (
 
 
 def model_path(run: Path) -> Path:
+    require_local(run, "The run")
     run = run.expanduser()
     if (run / "model").is_dir():
         return run / "model"
@@ -71,6 +73,7 @@ def check_outputs(outputs: list[Path], run: Path, inputs: list[str], *, folders:
     taken |= {(run.expanduser() / name).resolve(): "part of the run" for name in (*_OWNED, "config.json")}
     taken |= {(run.expanduser() / FINAL / name).resolve(): "part of the run" for name in _OWNED}
     for path in outputs:
+        require_local(path, "An output")
         clash = "a folder" if path.is_dir() and not folders else taken.get(path.resolve())
         if clash:
             raise UserError(f"The output {path} is {clash}. Choose another file name.")
@@ -158,7 +161,7 @@ class RunFolder:
                 return key not in (*chosen, *first["chosen"])
             return same_config and key not in (*chosen, *first["chosen"]) and not key.startswith("data.")
 
-        differing = [key for key in new if old[key] != new[key]]
+        differing = [key for key in new if old[key] != new[key] and key not in _FREE_KEYS]
         kept = [key for key in differing if is_ours(key)]
         changed = [key for key in differing if key not in (*kept, *_LENGTH_KEYS)]
         self._refuse([f"{key} was {old[key]} and is now {new[key]}" for key in changed])

@@ -83,7 +83,15 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
     def samples(chosen: np.ndarray, cropped: bool, cache_bytes: int) -> ChipSamples:
         at = np.flatnonzero(chosen)
         return ChipSamples(
-            chips.source, at, labels[at], chip_format, options, cropped=cropped, cache_bytes=cache_bytes
+            chips.source,
+            at,
+            labels[at],
+            chip_format,
+            options,
+            cropped=cropped,
+            cache_bytes=cache_bytes,
+            largest=found.largest,
+            fingerprint=found.fingerprint(at, labels),
         )
 
     train = samples(roles == TRAIN, config.train.augment, CACHE_BYTES * 7 // 8)
@@ -91,7 +99,15 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
         normaliser = weights.normaliser if weights and chip_format == ChipFormat(3) else fit_normaliser(train)
         normalisers = {EIGHT_BIT if chip_format.eight_bit else WIDE: normaliser}
         task = ChipTask(
-            ModelSpec(options, classes, chip_format.bands, 1, normalisers, config.train.precision)
+            ModelSpec(
+                options,
+                classes,
+                chip_format.bands,
+                1,
+                normalisers,
+                config.train.precision,
+                full_precision=config.train.full_precision,
+            )
         )
 
     main = "data.image" if config.data.image else "data.name"

@@ -43,9 +43,9 @@ def fit_task(
 
 
 def from_leader(refinement: Refinement | None, devices: Devices) -> Refinement:
-    """Every host takes part in storing the model, so all need the leader's refinement."""
+    """Every host must know how the model is refined, to take the same course through later maps."""
     own = (refinement.to_json(), refinement.arrays()) if refinement else (None, {})
-    return Refinement.from_stored(*devices.from_leader(*own))
+    return Refinement.from_stored(*devices.read_on_leader(lambda: own))
 
 
 def attention_examples(

@@ -1,6 +1,8 @@
 """A run's `model/`: the chosen weights, with their preprocessing, refinement and class table."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,7 @@ def describe_model(spec: ModelSpec) -> dict[str, Any]:
         "precision": spec.precision,
         "classes": spec.classes.to_json(),
         "normalisers": {name: normaliser.to_json() for name, normaliser in spec.normalisers.items()},
+        **({"full_precision": True} if spec.full_precision else {}),
         **({"dropped_bands": list(spec.dropped_bands)} if spec.dropped_bands else {}),
         **({"smoothing": spec.smoothing.to_json()} if spec.smoothing else {}),
         **({"profile": spec.profile.to_json()} if spec.profile else {}),
@@ -46,14 +49,23 @@ def save_model(workdir: Path, spec: ModelSpec, network: Any, devices: Devices) -
         info["format_version"] = RECIPE_VERSION
     if spec.profile and spec.profile.changes_reading:
         info["format_version"] = PROFILE_VERSION
-    orbax_folder.save(workdir / "model", arrays, info, devices)
+    devices.on_leader(lambda: orbax_folder.save(workdir / "model", arrays, info))
 
 
-def load_model(run: str | Path) -> tuple[Task[Any], Any]:
-    """The task and the trained network of a run folder, or of its `model/` alone."""
-    path = model_path(Path(run))
-    try:
-        arrays, info = orbax_folder.load(path)
+def load_model(run: str | Path, devices: Devices | None = None) -> tuple[Task[Any], Any]:
+    """The task and the trained network of a run folder, or of its `model/` alone.
+
+    With `devices`, every host calls it, and only the leader needs the folder.
+    """
+
+    def read() -> tuple[Any, dict[str, Any]]:
+        path = model_path(Path(run))
+        with _reporting_damage(path):
+            arrays, info = orbax_folder.load(path)
+        return [str(path), info], arrays
+
+    (path, info), arrays = devices.read_on_leader(read) if devices else read()
+    with _reporting_damage(path):
         network_class(info["network"])  # its file may be where its options are declared
         own = {
             name.removeprefix(_REFINEMENT): x for name, x in arrays.items() if name.startswith(_REFINEMENT)
@@ -69,13 +81,20 @@ def load_model(run: str | Path) -> tuple[Task[Any], Any]:
             Smoothing.from_json(info["smoothing"]) if "smoothing" in info else None,
             Refinement.from_stored(info["refinement"], own) if "refinement" in info else None,
             Profile.from_json(info["profile"]) if "profile" in info else None,
+            info.get("full_precision", False),
         )
         task = task_class(spec.options)(spec)
         network = task.build()
         nnx.update(network, orbax_folder.refill(nnx.state(network), arrays))
+    return task, network
+
+
+@contextlib.contextmanager
+def _reporting_damage(path: str | Path) -> Iterator[None]:
+    try:
+        yield
     except orbax_folder.DamagedError as error:
         raise UserError(
             f"The model {path} is damaged: {error}. Copy it again, or delete it and repeat the train command,"
             " which rebuilds it from the last checkpoint."
         ) from error
-    return task, network

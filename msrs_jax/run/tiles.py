@@ -24,7 +24,8 @@ def tile_program(task: SceneTask[Any], network: Any, devices: Devices) -> Any:
     graph = nnx.graphdef(network)
 
     def classify(weights: Any, tiles: Any) -> jax.Array:
-        return task.classify_tile(nnx.merge(graph, weights), jax.tree.map(lambda x: x[0], tiles))[None]
+        with task.arithmetic():
+            return task.classify_tile(nnx.merge(graph, weights), jax.tree.map(lambda x: x[0], tiles))[None]
 
     return devices.map_over(classify)
 

@@ -10,6 +10,7 @@ from flax import nnx
 from msrs_jax.config.schema import Config
 from msrs_jax.errors import UserError
 from msrs_jax.io.classes import ClassTable
+from msrs_jax.parallel.mesh import Devices
 from msrs_jax.run.stored_model import load_model
 from msrs_jax.tasks.base import Task
 from msrs_jax.training import orbax_folder
@@ -21,7 +22,7 @@ class WarmStart:
     task: Any  # the earlier run's
 
     def __init__(self, config: Config) -> None:
-        self.task, network = load_model(str(config.train.init))
+        self.task, network = load_model(str(config.train.init), Devices())
         self._config, self._arrays = config, orbax_folder.named(nnx.state(network))
         if (before := self.task.options.network) != config.model.network:
             raise UserError(
@@ -35,10 +36,15 @@ class WarmStart:
         before, model = self.task.spec, self._config.model
         # What the config leaves to the labels was settled by the earlier run's.
         left = {key: getattr(before.options, key) for key in model.left_to_the_labels()}
-        options, precision = dataclasses.replace(model, **left), self._config.train.precision
+        options, train = dataclasses.replace(model, **left), self._config.train
         task = type(self.task)(
             dataclasses.replace(
-                before, options=options, classes=classes, precision=precision, refinement=None
+                before,
+                options=options,
+                classes=classes,
+                precision=train.precision,
+                full_precision=train.full_precision,
+                refinement=None,
             )
         )
         task.start = self.network_for

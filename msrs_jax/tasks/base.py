@@ -1,5 +1,6 @@
 """A task: how one kind of input reaches a network."""
 
+import contextlib
 import dataclasses
 import importlib.util
 import inspect
@@ -40,6 +41,7 @@ class ModelSpec:
     smoothing: Smoothing | None = None  # of the network's input
     refinement: Refinement | None = None  # of its output
     profile: Profile | None = None  # of the training scene; without one, files are read as they are stored
+    full_precision: bool = False
 
 
 def network_class(name: str) -> Any:
@@ -99,6 +101,12 @@ class Task(ABC, Generic[Options]):
     def inputs(self, batch: Inputs) -> Inputs:
         """The network's inputs, in the run's precision."""
         return jax.tree.map(self.cast, self.preprocess(batch))
+
+    def arithmetic(self) -> contextlib.AbstractContextManager[Any]:
+        """Trace the network inside this. Left alone, accelerators round float32 before they multiply it."""
+        return (
+            jax.default_matmul_precision("highest") if self.spec.full_precision else contextlib.nullcontext()
+        )
 
     def cast(self, x: jax.Array) -> jax.Array:
         return x.astype(self.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x

@@ -5,35 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from msrs_jax.config.cube import CubeOptions
 from msrs_jax.config.sms_aacf import SmsAacfOptions
+from msrs_jax.data.centred_patches import CentredPatches
 from msrs_jax.data.normalise import Normaliser, fit_pca
 from msrs_jax.data.patches import Cutter
 from msrs_jax.data.pixels import Pixels
-from msrs_jax.data.samples import Batch, Samples, flip_and_rotate
+from msrs_jax.data.samples import Batch, Samples
 from msrs_jax.fast.sms_aacf.tiles import largest_tile, tile_logits
 from msrs_jax.io.grid import Window
 from msrs_jax.io.scene import Scene
+from msrs_jax.parallel.mesh import accelerator_memory
 from msrs_jax.refining.refinement import Settings
 from msrs_jax.tasks.base import Inputs
 from msrs_jax.tasks.scene import Recipe, SceneTask, in_chunks
 
 _TILE = 64  # where each patch goes through the network on its own
-
-
-class CentredPatches:
-    """The patch round each labelled pixel."""
-
-    def __init__(self, cutter: Cutter, pixels: Pixels, patch: int) -> None:
-        self.labels = pixels.labels
-        self._cutter, self._patch = cutter, patch
-        self._top, self._left = pixels.rows - patch // 2, pixels.cols - patch // 2
-
-    def batch(self, indices: np.ndarray, draws: np.ndarray | None, augment: bool) -> Batch:
-        patches = self._cutter.cut(self._top[indices], self._left[indices], self._patch)
-        return {"image": flip_and_rotate(patches, draws[:, 0]) if augment and draws is not None else patches}
 
 
 class CubeTask(SceneTask[CubeOptions]):
@@ -57,7 +45,9 @@ class CubeTask(SceneTask[CubeOptions]):
 
     @property
     def tile_size(self) -> int:
-        return largest_tile(self.options.components) if isinstance(self.options, SmsAacfOptions) else _TILE
+        if not isinstance(self.options, SmsAacfOptions):
+            return _TILE
+        return largest_tile(self.options.components, accelerator_memory())
 
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
         image, normalise = self.source(scene)

@@ -183,6 +183,7 @@ class SceneTask(Task[Options]):
                 scene.dropped_bands,
                 smoothing,
                 profile=scene.profile(),
+                full_precision=config.train.full_precision,
             )
         )
         return task, views

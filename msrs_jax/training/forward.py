@@ -9,7 +9,7 @@ from flax import nnx
 
 from msrs_jax.data.pipeline import ordered_batches
 from msrs_jax.data.samples import Batch, Samples
-from msrs_jax.parallel.mesh import Devices, to_host
+from msrs_jax.parallel.mesh import AXIS, STACKED, WHOLE, Devices, to_host
 from msrs_jax.tasks.base import Inputs, Task
 
 
@@ -17,18 +17,28 @@ class Forward:
     """Logits for any number of samples, from one compilation spread over the devices."""
 
     def __init__(self, task: Task[Any], network: Any, devices: Devices, batch_size: int) -> None:
-        graph = nnx.graphdef(network)
+        graph, weights = nnx.split(network)
+        tree = jax.tree.structure(weights)
         self._devices, self._classes = devices, len(task.spec.classes)
-        self._batch_size = batch_size + -batch_size % devices.count
-        self.program = devices.map_over(
-            lambda weights, batch: task.logits(nnx.merge(graph, weights), task.inputs(batch))
-        )
+        self.batch_size = batch_size + -batch_size % devices.count
+
+        def logits(weights: Any, batch: Inputs) -> jax.Array:
+            with task.arithmetic():
+                network = nnx.merge(graph, jax.tree.unflatten(tree, jax.tree.leaves(weights)))
+                return task.logits(network, task.inputs(batch))
+
+        def of_each(weights: Any, batches: Inputs) -> jax.Array:
+            each = jax.lax.map(lambda batch: logits(weights, batch), batches)
+            return jax.lax.all_gather(each, AXIS, axis=1, tiled=True)
+
+        self.program = devices.map_over(logits)
+        self.stacked = jax.jit(devices.spread(of_each, (WHOLE, STACKED)))  # for many batches at once
 
     def __call__(
         self, weights: Any, samples: Samples, advance: Callable[[int], None] | None = None
     ) -> np.ndarray:
-        """(samples, classes) on every host. `weights` is `devices.replicate(nnx.state(network))`."""
-        count, size = len(samples.labels), self._batch_size
+        """(samples, classes) on every host. `weights` is `nnx.state(network)` or its leaves, replicated."""
+        count, size, weights = len(samples.labels), self.batch_size, jax.tree.leaves(weights)
         results = [np.zeros((0, self._classes), np.float32)]
         for done, batch in enumerate(ordered_batches(samples, size, self._devices.share(size))):
             results.append(self.program(weights, self._devices.shard(batch)))

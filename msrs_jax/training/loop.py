@@ -1,38 +1,46 @@
 """The one training loop."""
 
 import contextlib
+import functools
+import itertools
 import logging
 import math
 import signal
+import statistics
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from flax import nnx
 
 from msrs_jax.config.schema import Config, TrainConfig
-from msrs_jax.data.pipeline import training_batches
+from msrs_jax.data.order import Order
 from msrs_jax.data.samples import Lesson, Samples
 from msrs_jax.errors import Stopped, UserError
+from msrs_jax.feeding.feeds import HostFeed, choose_feed, room_for_data
 from msrs_jax.io.atomic import write_text
 from msrs_jax.parallel.mesh import Devices, to_host
 from msrs_jax.progress import Progress
 from msrs_jax.tasks.base import Task
 from msrs_jax.training.checkpoints import Checkpoints
+from msrs_jax.training.dispatch import Dispatcher, Stretch
 from msrs_jax.training.forward import Forward
 from msrs_jax.training.interrupts import deferred_signals
 from msrs_jax.training.loss import class_weights
 from msrs_jax.training.optimiser import Schedule
 from msrs_jax.training.run_log import RunLog
-from msrs_jax.training.step import Step
+from msrs_jax.training.saving import Background
+from msrs_jax.training.step import Step, Wishes
+from msrs_jax.training.validation import Validator
 
 log = logging.getLogger(__name__)
 
 _LOG_EVERY = 20  # steps
+_DISPATCHES = 8  # about as many run without a pause, where each has several steps
 _PROFILED_STEPS = 5
 
 
@@ -63,15 +71,24 @@ def fit(
     """
     loop = _Loop(task, lesson, validation, config, devices, workdir, start)
     loop.run(profile)
-    network = loop.network
-    nnx.update(network, to_host(loop.state.weights) if loop.run_log.best_step is None else loop.best)
-    parameters = sum(leaf.size for leaf in jax.tree.leaves(loop.state.params))
+    network, tree = loop.network, jax.tree.structure(nnx.state(loop.network))
+    chosen = loop.weights(loop.state) if loop.run_log.best_step is None else loop.best
+    nnx.update(network, jax.tree.unflatten(tree, to_host(chosen)))
+    parameters = sum(leaf.size for leaf in jax.tree.leaves(nnx.state(network, nnx.Param)))
     return Trained(
         network, loop.run_log.summary(config.train.batch_size) | {"parameters": parameters}, loop.step
     )
 
 
+@jax.jit
+def _copied(arrays: list[jax.Array]) -> list[jax.Array]:
+    """On the devices, where the next step would overwrite them."""
+    return [jnp.copy(x) for x in arrays]
+
+
 class _Loop:
+    """It holds the state and the best weights as flat lists, since walking their trees takes milliseconds."""
+
     def __init__(
         self,
         task: Task[Any],
@@ -86,62 +103,77 @@ class _Loop:
         self.total = total_steps(config.train, len(lesson.samples.labels))
         self.schedule = Schedule(config.train, self.total)
         self.history_path = workdir / "history.jsonl"
-        self.checkpoints = Checkpoints(workdir, devices)
+        self.checkpoints, self.background = Checkpoints(workdir, devices), Background()
+        self.saved_at = time.monotonic()
 
-        resuming = self.checkpoints.newest() is not None
-        self.validation = validation if validation is not None and len(validation.labels) else None
+        resuming = devices.on_leader(lambda: self.checkpoints.newest() is not None)
         if start is not None:
             self.network, self.step = nnx.clone(start.network), start.step
         else:
             self.network = task.build() if resuming else task.initial_network(config.seed)
             weights = class_weights(self.config.class_weights, task.spec.classes, self._frequencies(task))
             self.step = Step(task, self.network, config.train, devices, weights)
-        self.forward = Forward(task, self.network, devices, config.train.batch_size)
-        tree, self.run_log = (
-            {"state": self.step.initial_state(self.network), "best": nnx.state(self.network)},
-            RunLog(),
-        )
+        tree = {"state": self.step.initial_state(self.network), "best": nnx.state(self.network)}
+        self.run_log, self.tree = RunLog(), jax.tree.structure(tree)
         if restored := self.checkpoints.restore(tree):
             tree, self.run_log = restored[0], RunLog.from_json(restored[1]["record"])
             log.info("Resuming at step %d of %d.", self.run_log.step, self.total)
-        self.state, self.best = devices.replicate(tree["state"]), tree["best"]
+        self.state, self.best = (
+            devices.replicate(jax.tree.leaves(tree["state"])),
+            jax.tree.leaves(tree["best"]),
+        )
+        self._weights = jax.tree.leaves(jax.tree.unflatten(self.step.tree, range(len(self.state))).weights)
         devices.on_leader(lambda: write_text(self.history_path, self.run_log.history_lines()))
+        if self.run_log.step >= self.total:
+            return
+        order = Order(lesson.samples.labels, config.train.batch_size, config.seed, self._odds())
+        self.feed = choose_feed(lesson.samples, order, config.train, devices, self.total)
+        self.validator = None
+        if validation is not None and len(validation.labels):
+            forward = Forward(task, self.network, devices, config.train.batch_size)
+            room = 0 if isinstance(self.feed, HostFeed) else room_for_data(devices) // 2
+            self.validator = Validator(forward, validation, devices, room)
+
+    def weights(self, state: list[jax.Array]) -> list[jax.Array]:
+        return [state[i] for i in self._weights]
 
     def run(self, profile: Path | None) -> None:
         run_log, size = self.run_log, self.config.batch_size
-        steps, share = range(run_log.step, self.total), self.devices.share(size)
-        source = training_batches(
-            self.lesson.samples,
-            size,
-            share,
-            steps,
-            seed=self.seed,
-            augment=self.config.augment,
-            odds=self._odds(),
-        )
+        if not (steps := range(run_log.step, self.total)):
+            return
         with (
-            contextlib.closing(source),
-            contextlib.closing(self.checkpoints),
+            contextlib.closing(self.feed.chunks(steps)) as chunks,
             deferred_signals() as signals,
+            contextlib.closing(self.background),
             Progress("training", self.total * size, "samples", run_log.step * size) as progress,
         ):
-            batches = self.devices.prefetch(source)
+            dispatcher = Dispatcher(self.step, self.state, chunks, steps.start, self.seed)
             while run_log.step < self.total:
                 began, first = time.perf_counter(), run_log.step
                 # The first step compiles, so it stands alone and is neither timed nor traced.
                 compiling, tracing = first == steps.start, profile is not None and first == steps.start + 1
-                most = 1 if compiling else _PROFILED_STEPS if tracing else _LOG_EVERY - first % _LOG_EVERY
+                unbroken = _next_multiple(first + _DISPATCHES * (dispatcher.most - 1), _LOG_EVERY)
+                end = first + 1 if compiling else first + _PROFILED_STEPS if tracing else unbroken
+                validation, save = self._next_validation(first), self._next_save(first)
                 with jax.profiler.trace(profile) if tracing and profile else contextlib.nullcontext():
-                    row, stopping = self._train(batches, most, not compiling, signals, progress)
+                    stretch = dispatcher.run(
+                        range(first, min(end, validation, save)),
+                        lambda step: self.schedule(step, run_log.plateau),
+                        lambda: Wishes(bool(signals) or self.background.failed, self._overdue()),
+                        lambda done, loss: progress.advance(done * size, f"loss {loss:.3f}"),
+                    )
+                self.state = dispatcher.state
+                rows = self._record(stretch, timed=not compiling)
                 if compiling:
                     log.info("First step, with compilation: %.1f s.", time.perf_counter() - began)
-                if self._validates_at(run_log.step):
-                    row |= self._validate()
-                self._log(row)
+                if run_log.step == validation:
+                    rows[-1] |= self._validate()
+                self._log(rows)
                 run_log.seconds += time.perf_counter() - began
-                if stopping or self._saves_at(run_log.step):
-                    self._save()
-                if stopping:
+                last = stretch.stop or run_log.step == self.total
+                if last or stretch.save or run_log.step == save:
+                    self._save(last)
+                if stretch.stop:
                     message = (
                         f"Stopped and saved at step {run_log.step} of {self.total}. The same command resumes."
                     )
@@ -161,74 +193,56 @@ class _Loop:
         drawn, odds = np.bincount(self.lesson.samples.labels, minlength=len(task.spec.classes)), self._odds()
         return drawn if odds is None else np.pad(odds, (0, len(drawn) - len(odds))) * (drawn > 0)
 
-    def _train(
-        self, batches: Iterator[Any], most: int, timed: bool, signals: list[int], progress: Progress
-    ) -> tuple[dict[str, float], bool]:
-        """Takes steps until something is due. Returns a history row, and whether the hosts voted to stop."""
-        run_log, size = self.run_log, self.config.batch_size
-        began, waited, stopping = time.perf_counter(), 0.0, False
-        reports: list[Any] = []
-        while len(reports) < most and not stopping:
-            asked = time.perf_counter()
-            batch = next(batches)
-            if not reports or reports[-1].is_ready():  # otherwise the running step hid the wait
-                waited += time.perf_counter() - asked
-            rate = self.schedule(run_log.step, run_log.plateau)
-            arguments = self.step.arguments(
-                batch, seed=self.seed, step=run_log.step, rate=rate, stop=bool(signals)
-            )
-            self.state, report = self.step.program(self.state, *arguments)
-            reports.append(report)
-            run_log.step += 1
-            if len(reports) > 1:
-                # Reading the step before keeps the devices one step ahead of the host, and no further.
-                loss, stopping = self._read(reports[-2], run_log.step - 1)
-                progress.advance(size, f"loss {loss:.3f}")
-            if self._validates_at(run_log.step) or self._saves_at(run_log.step):
-                break
-        stopping |= self._read(reports[-1], run_log.step)[1]
-        progress.advance(size)
-        seconds = time.perf_counter() - began
-        if timed:
-            run_log.timed_steps += len(reports)
-            run_log.step_seconds += seconds
-            run_log.waiting_seconds += waited
-        row = {
-            "step": run_log.step,
-            "epoch": run_log.step * size / len(self.lesson.samples.labels),
-            "loss": float(np.mean(to_host(reports), 0)[0]),
-            "learning_rate": rate,
-            "samples_per_second": len(reports) * size / seconds,
-        }
-        return row, stopping
-
-    def _read(self, report: jax.Array, step: int) -> tuple[float, bool]:
-        loss, votes = to_host(report)
-        self._require_finite(loss, "The loss", step)
-        return float(loss), bool(votes > 0)
-
-    def _validates_at(self, step: int) -> bool:
-        if self.validation is None:
-            return False
+    def _next_validation(self, step: int) -> int:
+        if self.validator is None:
+            return self.total + 1
         if every := self.config.validate_every:
-            return step == self.total or step % every == 0
+            return min(_next_multiple(step, every), self.total)
         size, samples = self.config.batch_size, len(self.lesson.samples.labels)
-        return step == self.total or step * size // samples > (step - 1) * size // samples
+        return min(-(-_next_multiple(step * size, samples) // size), self.total)
 
-    def _saves_at(self, step: int) -> bool:
-        return step == self.total or step % self.config.checkpoint_every == 0
+    def _next_save(self, step: int) -> int:
+        return min(_next_multiple(step, self.config.checkpoint_every), self.total)
+
+    def _overdue(self) -> bool:
+        seconds = self.config.checkpoint_seconds
+        waited = seconds is not None and time.monotonic() - self.saved_at >= seconds
+        return waited and self.devices.is_leader and not self.background.busy
+
+    def _record(self, stretch: Stretch, timed: bool) -> list[dict[str, float]]:
+        """Counts a stretch's steps, and gives their history rows."""
+        run_log, size, first = self.run_log, self.config.batch_size, self.run_log.step
+        for bad in np.flatnonzero(~np.isfinite(stretch.losses))[:1]:
+            self._give_up("The loss", first + bad + 1)
+        run_log.step += len(stretch.losses)
+        if timed:
+            run_log.timed_steps += len(stretch.losses)
+            run_log.step_seconds += stretch.seconds
+            run_log.waiting_seconds += stretch.waited
+        ends = [*range(_next_multiple(first, _LOG_EVERY), run_log.step, _LOG_EVERY), run_log.step]
+        return [
+            {
+                "step": end,
+                "epoch": end * size / len(self.lesson.samples.labels),
+                "loss": statistics.fmean(stretch.losses[start - first : end - first]),
+                "learning_rate": self.schedule(end - 1, run_log.plateau),
+                "samples_per_second": len(stretch.losses) * size / stretch.seconds,
+            }
+            for start, end in itertools.pairwise([first, *ends])
+        ]
 
     def _validate(self) -> dict[str, float]:
-        assert self.validation is not None
-        labels, run_log = self.validation.labels, self.run_log
-        logits = self.forward(self.state.weights, self.validation).astype(np.float64)
-        self._require_finite(logits, "The network's output", run_log.step)
+        assert self.validator is not None
+        labels, run_log = self.validator.labels, self.run_log
+        logits = self.validator.logits(self.weights(self.state)).astype(np.float64)
+        if not np.isfinite(logits).all():
+            self._give_up("The network's output", run_log.step)
         loss = float(-scipy.special.log_softmax(logits, -1)[np.arange(len(labels)), labels].mean())
         accuracy = float((logits.argmax(-1) == labels).mean())
         if self.config.schedule == "plateau":
             run_log.plateau.observe(loss, self.config)
         if run_log.consider(accuracy, loss):
-            self.best = to_host(self.state.weights)
+            self.best = self._copy(self.weights(self.state))
         log.info(
             "Step %d of %d: validation accuracy %.2f%%, loss %.3f.",
             run_log.step,
@@ -238,27 +252,51 @@ class _Loop:
         )
         return {"val_loss": loss, "val_accuracy": accuracy}
 
-    def _log(self, row: dict[str, float]) -> None:
-        self.run_log.history.append(row)
+    def _log(self, rows: list[dict[str, float]]) -> None:
+        self.run_log.history += rows
         if self.devices.is_leader:
             with self.history_path.open("a", encoding="utf-8") as history:
-                history.write(self.run_log.history_lines(-1))
+                history.write(self.run_log.history_lines(-len(rows)))
 
-    def _save(self) -> None:
-        began, state = time.perf_counter(), to_host(self.state)
-        for leaf in jax.tree.leaves(state):
-            self._require_finite(leaf, "A weight", self.run_log.step)
-        self.checkpoints.save(
-            self.run_log.step, {"state": state, "best": self.best}, {"record": self.run_log.to_json()}
-        )
+    def _copy(self, arrays: list[jax.Array]) -> list[Any]:
+        return to_host(arrays) if isinstance(self.feed, HostFeed) else _copied(arrays)
+
+    def _save(self, last: bool) -> None:
+        """Starts a save, and waits for it if it is the `last`.
+
+        Where the devices feed themselves, one that falls due while another is being written is left out.
+        """
+        began, state, best = time.perf_counter(), self._copy(self.state), self.best
+        if self.devices.is_leader and (last or isinstance(self.feed, HostFeed) or not self.background.busy):
+            self.background.start(functools.partial(self._write, [*best, *state], self.run_log.copy()))
+            self.saved_at = time.monotonic()
+        if last:
+            self.devices.on_leader(self.background.finish)
         self.run_log.seconds += time.perf_counter() - began
 
-    def _require_finite(self, values: np.ndarray, what: str, step: int) -> None:
-        if np.isfinite(values).all():
-            return
+    def _write(self, leaves: list[Any], run_log: RunLog) -> None:
+        arrays = to_host(leaves, copy=False)
+        if not all(np.isfinite(array).all() for array in arrays):
+            raise self._diverged("A weight", run_log.step)
+        self.checkpoints.save(
+            run_log.step, jax.tree.unflatten(self.tree, arrays), {"record": run_log.to_json()}
+        )
+
+    def _give_up(self, what: str, step: int) -> None:
+        def explain() -> None:
+            self.background.finish()
+            raise self._diverged(what, step)
+
+        self.devices.on_leader(explain)
+
+    def _diverged(self, what: str, step: int) -> UserError:
         newest = self.checkpoints.newest()
         kept = f"The last good checkpoint, {newest}, is kept." if newest else "No checkpoint had been saved."
-        raise UserError(
+        return UserError(
             f"{what} turned NaN or infinite at step {step}. {kept} Lower train.learning_rate (now"
             f" {self.config.learning_rate:g}) or set train.clip_norm, in a new --workdir."
         )
+
+
+def _next_multiple(number: int, of: int) -> int:
+    return number + of - number % of

@@ -18,7 +18,6 @@ from etils import epath
 
 from msrs_jax.formats import FORMAT_VERSION, PROFILE_VERSION, check_version
 from msrs_jax.io.atomic import remove
-from msrs_jax.parallel.mesh import Devices, to_host
 
 
 class DamagedError(Exception):
@@ -50,8 +49,19 @@ def _quieten() -> None:
 
 
 def _checkpointer() -> Any:
+    """One that involves no other host. Weights hardly compress, and trying to takes most of a save."""
     _quieten()
-    return ocp.Checkpointer(ocp.CompositeCheckpointHandler())
+    own = jax.process_index()
+    alone = {"multiprocessing_options": ocp.options.MultiprocessingOptions(own, {own})}
+    handlers = ocp.DefaultCheckpointHandlerRegistry()
+    arrays = ocp.PyTreeCheckpointHandler(use_compression=False, **alone)
+    handlers.add("arrays", ocp.args.PyTreeSave, arrays)
+    handlers.add("arrays", ocp.args.PyTreeRestore, arrays)
+    handlers.add("info", ocp.args.JsonSave, ocp.JsonCheckpointHandler(**alone))
+    options = ocp.CompositeOptions(**alone)
+    return ocp.Checkpointer(
+        ocp.CompositeCheckpointHandler(handler_registry=handlers, composite_options=options), **alone
+    )
 
 
 def _digest(arrays: dict[str, np.ndarray], info: dict[str, Any]) -> str:
@@ -62,17 +72,8 @@ def _digest(arrays: dict[str, np.ndarray], info: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def items(tree: Any, info: dict[str, Any], devices: Devices) -> Any:
-    """What Orbax is to write."""
-    arrays, info = named(to_host(tree)), {"format_version": FORMAT_VERSION, **info}
-    return ocp.args.Composite(
-        arrays=ocp.args.PyTreeSave(devices.replicate(arrays) if jax.process_count() > 1 else arrays),
-        info=ocp.args.JsonSave(info | {"sha256": _digest(arrays, info)}),
-    )
-
-
 @contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
+def _writing(path: Path) -> Iterator[None]:
     """Clears what a failed save to `path` leaves, and raises a full disk and the like as OSError."""
     _quieten()
     try:
@@ -87,10 +88,16 @@ def writing(path: Path) -> Iterator[None]:
         raise
 
 
-def save(path: Path, tree: Any, info: dict[str, Any], devices: Devices) -> None:
-    """Every host calls this, and they share the writing. The folder appears whole or not at all."""
-    with writing(path):
-        _checkpointer().save(path.absolute(), items(tree, info, devices), force=True)
+def save(path: Path, tree: Any, info: dict[str, Any]) -> None:
+    """For the leader alone. The folder appears whole or not at all."""
+    arrays = {name: np.asarray(x) for name, x in named(tree).items()}
+    info = {"format_version": FORMAT_VERSION, **info}
+    items = ocp.args.Composite(
+        arrays=ocp.args.PyTreeSave(arrays), info=ocp.args.JsonSave(info | {"sha256": _digest(arrays, info)})
+    )
+    with _writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _checkpointer().save(path.absolute(), items, force=True)
 
 
 def load(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -42,6 +42,12 @@ class RunLog:
             "data_wait_share": self.waiting_seconds / self.step_seconds if timed else None,
         }
 
+    def copy(self) -> "RunLog":
+        """One that later steps leave as it is."""
+        return dataclasses.replace(
+            self, plateau=dataclasses.replace(self.plateau), history=list(self.history)
+        )
+
     def to_json(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
 

@@ -1,5 +1,7 @@
-"""One training step, the same on one device or on many hosts."""
+"""The training step, the same on one device or on many hosts."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from flax import nnx
 from msrs_jax.config.schema import TrainConfig
 from msrs_jax.fast.dropout import give_keys
 from msrs_jax.models.layers import Frozen
-from msrs_jax.parallel.mesh import AXIS, SPLIT, WHOLE, Devices
+from msrs_jax.parallel.mesh import AXIS, SPLIT, STACKED, WHOLE, Devices
 from msrs_jax.tasks.base import Inputs, Task
 from msrs_jax.training.loss import cross_entropy
 from msrs_jax.training.optimiser import optimiser
@@ -28,8 +30,20 @@ class TrainState(NamedTuple):
         return nnx.merge_state(self.params, self.stats)
 
 
+class Wishes(NamedTuple):
+    """A host's own. They travel with the steps, so that every host learns of them at the same one."""
+
+    stop: bool = False
+    save: bool = False
+    most: int = 1  # steps in a dispatch
+
+
 class Step:
-    """Each device takes the gradient of its share of the batch, and all apply the mean."""
+    """Each device takes the gradient of its share of the batch, and all apply the mean.
+
+    `program(state, *arguments)` takes some of a chunk's steps. It returns the new state, and a report for
+    `read`. The state is a TrainState, or the list of its leaves.
+    """
 
     def __init__(
         self,
@@ -45,29 +59,65 @@ class Step:
         network = nnx.merge(*nnx.split(network))  # the caller's module stays in inference mode
         network.train(axis_name=self._axis)
         self._graph, self._params, self._stats = nnx.split(network, nnx.Param, ...)
-        spread = devices.spread(self._update, (WHOLE, SPLIT, WHOLE, WHOLE, SPLIT))
+        self._moments = jax.eval_shape(optimiser(config, 0.0).init, self._params)
+        self.tree = jax.tree.structure(TrainState(self._params, self._stats, self._moments))
+        spread = devices.spread(self._steps, (WHOLE, STACKED, WHOLE, WHOLE, SPLIT))
         self.program = jax.jit(spread, donate_argnums=0)
-        share = devices.share(devices.count)
-        self._votes = [devices.shard(np.full(share.stop - share.start, vote, np.float32)) for vote in (0, 1)]
+        self._sent = functools.cache(self._send)
 
     def initial_state(self, network: Any = None) -> TrainState:
         """The weights of the step's network, or of one like it, with an optimiser that has seen nothing."""
         params, stats = (self._params, self._stats) if network is None else nnx.state(network, nnx.Param, ...)
-        shapes = jax.eval_shape(optimiser(self._config, 0.0).init, params)
-        return TrainState(params, stats, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
+        return TrainState(params, stats, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._moments))
 
-    def arguments(
-        self, batch: Inputs, *, seed: int, step: int, rate: float, stop: bool = False
+    def chunk_arguments(
+        self, chunk: Any, seed: int, held: range, taken: range, rates: Sequence[float], wishes: Wishes
     ) -> tuple[Any, ...]:
-        """What `program` takes after the state. It returns the new state and [loss, stop].
+        """For the steps `taken`, with their `rates`, of those whose batches are `held` in `chunk`."""
+        start, stop, padded = (
+            taken.start - held.start,
+            taken.stop - held.start,
+            np.zeros(len(held), np.float32),
+        )
+        padded[start:stop] = rates
+        return chunk, np.array([seed, held.start, start, stop], np.uint32), padded, self._sent(wishes)
 
-        `stop` is this host's vote to end the run. It travels with the gradients, so that every host learns
-        of it at the same step.
-        """
-        return batch, np.array([seed, step], np.uint32), np.float32(rate), self._votes[stop]
+    def arguments(self, batch: Inputs, *, seed: int, step: int, rate: float) -> tuple[Any, ...]:
+        """For one step on one batch."""
+        steps, chunk = range(step, step + 1), {name: x[None] for name, x in batch.items()}
+        return self.chunk_arguments(chunk, seed, steps, steps, [rate], Wishes())
+
+    def _send(self, wishes: Wishes) -> jax.Array:
+        share, own = self._devices.share(self._devices.count), (wishes.stop, wishes.save, -wishes.most)
+        return self._devices.shard(np.tile(np.array(own, np.float32), (share.stop - share.start, 1)))
+
+    @staticmethod
+    def read(report: np.ndarray) -> tuple[np.ndarray, Wishes]:
+        """The loss of each of the chunk's steps, 0 if it was not taken, and the most pressing wishes."""
+        stop, save, most = report[-3:].tolist()
+        return report[:-3], Wishes(stop > 0, save > 0, -round(most))
+
+    def _steps(
+        self, given: Any, chunk: Inputs, counters: jax.Array, rates: jax.Array, wishes: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        def take(i: Any, carried: tuple[TrainState, jax.Array]) -> tuple[TrainState, jax.Array]:
+            counter = jnp.stack([counters[0], counters[1] + jnp.uint32(i)])
+            with self._task.arithmetic():
+                state, loss = self._update(carried[0], {k: x[i] for k, x in chunk.items()}, counter, rates[i])
+            return state, carried[1].at[i].set(loss)
+
+        start = jax.tree.unflatten(self.tree, jax.tree.leaves(given)), jnp.zeros(len(rates))
+        if len(rates) == 1:
+            state, losses = take(0, start)
+        else:
+            first, stop = counters[2:].astype(jnp.int32)
+            state, losses = jax.lax.fori_loop(first, stop, take, start)
+        agreed = jax.lax.pmax(wishes[0], self._axis) if self._axis else wishes[0]
+        updated = jax.tree.unflatten(jax.tree.structure(given), jax.tree.leaves(state))
+        return updated, jnp.concatenate([losses, agreed])
 
     def _update(
-        self, state: TrainState, batch: Inputs, counter: jax.Array, rate: jax.Array, stop: jax.Array
+        self, state: TrainState, batch: Inputs, counter: jax.Array, rate: jax.Array
     ) -> tuple[TrainState, jax.Array]:
         size = len(batch["label"])
         positions = jax.lax.axis_index(AXIS) * size + jnp.arange(size)
@@ -76,11 +126,10 @@ class Step:
         (loss, stats), grads = jax.value_and_grad(self._loss, has_aux=True)(
             state.params, state.stats, batch, keys
         )
-        report = jnp.stack([loss, stop[0]])
         if self._axis:
-            grads, report = jax.lax.pmean((grads, report), self._axis)
+            grads, loss = jax.lax.pmean((grads, loss), self._axis)
         updates, moments = optimiser(self._config, rate).update(grads, state.optimiser, state.params)
-        return TrainState(optax.apply_updates(state.params, updates), stats, moments), report
+        return TrainState(optax.apply_updates(state.params, updates), stats, moments), loss
 
     def _loss(self, params: Any, stats: Any, batch: Inputs, keys: jax.Array) -> tuple[jax.Array, Any]:
         network = nnx.merge(self._graph, params, stats, copy=True)

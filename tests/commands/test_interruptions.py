@@ -71,31 +71,39 @@ def test_a_run_killed_again_and_again_ends_bit_identical(keys, tmp_path):
 
 
 def two_hosts(keys, workdir):
+    """They share no folder, and their devices cut their own batches."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--num-processes", "2"]
-    return [tiny.start(NETWORK, keys, workdir, *cluster, "--process-id", str(i), devices=2) for i in range(2)]
+    keys = keys | {"train.feed": "resident"}
+    return [
+        tiny.start(NETWORK, keys, folder, *cluster, "--process-id", str(i), devices=2)
+        for i, folder in enumerate((workdir, workdir.with_name("elsewhere")))
+    ]
 
 
 def test_hosts_survive_a_death_stop_together_and_resume_on_one_device(keys, tmp_path):
-    workdir, hosts = tmp_path / "run", []
+    workdir, hosts, endless = tmp_path / "run", [], keys | {"train.steps": 10**6}
     try:
-        hosts += two_hosts(keys, workdir)
+        hosts += two_hosts(endless, workdir)
         tiny.wait_until(lambda: newest(workdir), hosts[0])
         hosts[1].kill()
-        hosts[0].communicate(timeout=120)
+        assert "4 × cpu on 2 hosts" in hosts[0].communicate(timeout=120)[0]
         assert hosts[0].returncode != 0
 
         before = newest(workdir)
-        hosts += two_hosts(keys, workdir)
+        hosts += two_hosts(endless, workdir)
         tiny.wait_until(lambda: newest(workdir) > before, hosts[2])
         hosts[3].terminate()
         assert f"Resuming at step {before} " in tiny.finish(hosts[2], 128 + signal.SIGTERM)
-        tiny.finish(hosts[3], 128 + signal.SIGTERM)
+        said = tiny.finish(hosts[3], 128 + signal.SIGTERM)
     finally:
         for host in hosts:
             host.kill()
-
     stopped = newest(workdir)
-    assert f"Resuming at step {stopped} " in tiny.finish(tiny.start(NETWORK, keys, workdir))
-    assert newest(workdir) == keys["train.steps"]
+    assert f"saved at step {stopped} " in said and not (tmp_path / "elsewhere").exists()
+
+    alone = tiny.start(NETWORK, endless | {"train.checkpoint_seconds": 0.01}, workdir)
+    tiny.wait_until(lambda: newest(workdir) > stopped, alone)
+    alone.terminate()
+    assert f"Resuming at step {stopped} " in tiny.finish(alone, 128 + signal.SIGTERM)

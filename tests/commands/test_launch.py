@@ -1,4 +1,3 @@
-import argparse
 import json
 import os
 import shlex
@@ -8,7 +7,7 @@ import sys
 
 import pytest
 
-from msrs_jax.parallel import hosts
+from msrs_jax import cli, runtime
 from tests.tiny import ROOT
 
 AWKWARD = [
@@ -34,6 +33,7 @@ def launch(tmp_path):
     script(tmp_path / "srun", '#!/bin/sh\nshift 2\nexec "$@"\n')
     script(tmp_path / "gcloud", '#!/bin/bash\nlast=${*: -1}\nexec sh -c "${last#--command=}"\n')
     env = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "PYTHON": python, "SLURM_JOB_ID": "1"}
+    env["HOME"] = str(tmp_path)
 
     def run(*command):
         done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True)
@@ -85,10 +85,41 @@ def test_shellcheck():
     assert done.returncode == 0, done.stdout.decode()
 
 
-def test_slurm_is_joined_only_under_srun(monkeypatch):
-    no_flags = argparse.Namespace(coordinator=None, num_processes=None, process_id=None)
-    monkeypatch.setenv("SLURM_NTASKS", "4")
-    monkeypatch.delenv("SLURM_STEP_NUM_TASKS", raising=False)
-    assert hosts.cluster(no_flags) is None
-    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
-    assert hosts.cluster(no_flags) == {"cluster_detection_method": "slurm"}
+def test_a_pod_worker_gets_a_newer_python_and_the_pinned_versions(launch, tmp_path):
+    """The image's own Python is too old, as on the usual one."""
+    (tmp_path / "python3").rename(tmp_path / "newer")
+    script(tmp_path / "python3", "#!/bin/sh\nexit 1\n")
+    uv = """#!/bin/bash
+if [[ $1 == venv ]]; then install -D newer "${*: -1}/bin/python"; else cp "${*: -2:1}" pins; fi
+"""
+    script(tmp_path / "uv", uv)
+    pod = [ROOT / "launch/tpu_pod.sh", "--tpu", "pod", "--zone", "z"]
+    with pytest.raises(subprocess.CalledProcessError) as refusal:
+        launch(*pod, *AWKWARD)
+    assert "not Python 3.11 or later" in refusal.value.stderr
+    for options in (["--install", "file:///w.whl"], []):
+        assert json.loads(launch(*pod, *options, *AWKWARD)) == TRAIN
+    assert (tmp_path / "pins").read_text() == (ROOT / "constraints.txt").read_text()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["train", "--config", "sms_aacf_ip", "--workdir", "gs://bucket/run"],
+        ["train", "--config", "sms_aacf_ip", "--profile", "/vsigs/bucket/run"],
+        ["predict", "gs://bucket/run", "--image", "a.tif", "--out", "map.tif"],
+        ["predict", "run", "--image", "a.tif", "--out", "s3://bucket/run"],
+        ["export", "run", "--out", "gs://bucket/run"],
+        ["doctor", "--json", "gs://bucket/run"],
+        ["cache"],
+    ],
+    ids=" ".join,
+)
+def test_a_bucket_s_address_is_refused_and_makes_no_folder(words, tmp_path, monkeypatch, capsys):
+    (tmp_path / "run/model").mkdir(parents=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runtime, "start", lambda *_, **__: None)
+    monkeypatch.setenv("MSRS_DATA_DIR", "gs://bucket/run" if words == ["cache"] else str(tmp_path))
+    assert cli.exit_status(words[0], words[1:]) == 2
+    assert "give /mnt/bucket/run" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]

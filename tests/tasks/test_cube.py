@@ -4,6 +4,7 @@ import pytest
 
 from msrs_jax import ops
 from msrs_jax.data.pixels import Pixels
+from msrs_jax.fast.sms_aacf import tiles
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.scene import Scene
@@ -50,9 +51,10 @@ def test_tiles_of_several_blocks_equal_patches_at_seams_borders_and_nodata():
     assert_map_equals_patches(tiny(), scene_of(5, 11), tile_size=6)
 
 
-def test_the_path_that_accelerators_take_equals_patches():
+def test_the_path_that_accelerators_take_equals_patches(monkeypatch):
+    monkeypatch.setattr(tiles, "CPU_BLOCKS", tiles.ACCELERATOR_BLOCKS._replace(at_once=2))  # of three
     with ops.xla_only():
-        assert_map_equals_patches(tiny(), scene_of(5, 6), tile_size=None)
+        assert_map_equals_patches(tiny(), scene_of(3, 17), tile_size=None)
 
 
 @pytest.mark.parametrize("changes", SMS_AACF_ABLATIONS, ids=str)

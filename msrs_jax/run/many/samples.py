@@ -91,7 +91,11 @@ class Preparer:
         identity = {
             "scenes": [self._survey.fingerprint, repr(self._reading)],
             "pixels": places.hexdigest(),
-            "model": {key: value for key, value in model.items() if key not in ("options", "precision")},
+            "model": {
+                key: value
+                for key, value in model.items()
+                if key not in ("options", "precision", "full_precision")
+            },
             "sampling": [sampling, skimage.__version__],
         }
         count = sum(len(pixels.rows) for pixels in chosen.values())

@@ -1,0 +1,1 @@
+"""Getting training batches onto the devices, many steps at a time."""
