@@ -32,18 +32,25 @@ def _stage_maps(stem: PretrainedStem, image: jax.Array, extent: jax.Array) -> li
     return maps
 
 
-def bounded_logits(
+def first_layer(
     network: FeedbackFcn, image: jax.Array, extent: jax.Array, corner: jax.Array, size: tuple[int, int]
 ) -> jax.Array:
-    """Logits (1, *size, classes) for the part of `image` (1, rows, cols, bands) that starts at `corner` (2,).
+    """(1, *size, width), for the part of `image` (1, rows, cols, bands) that starts at `corner` (2,).
 
     The scene fills the first `extent` (2,) rows and columns, and the rest is zero. With a pretrained stem,
     the window starts at a multiple of 16 in the scene, and its sides are multiples of 16.
     """
-    part = jax.lax.dynamic_slice(image, (0, corner[0], corner[1], 0), (1, *size, image.shape[3]))
-    x = network.stem(part)
+    x = network.stem(part_of(image, corner, size))
     if (stem := network.pretrained) is not None:
         rows, cols = (corner[axis] + jnp.arange(size[axis]) for axis in (0, 1))
         x += stem.at_pixels(_stage_maps(stem, image, extent), rows, cols, (extent[0], extent[1]))
-    inside = _inside(part.shape, extent - corner)
-    return on_each_grid(network, jnp.where(inside, jax.nn.relu(x), 0), inside)
+    return jnp.where(_inside(x.shape, extent - corner), jax.nn.relu(x), 0)
+
+
+def part_of(image: jax.Array, corner: jax.Array, size: tuple[int, int]) -> jax.Array:
+    return jax.lax.dynamic_slice(image, (0, corner[0], corner[1], 0), (1, *size, image.shape[3]))
+
+
+def bounded_logits(network: FeedbackFcn, x: jax.Array, extent: jax.Array) -> jax.Array:
+    """Logits from `first_layer`, of which the scene fills the first `extent` (2,) rows and columns."""
+    return on_each_grid(network, x, _inside(x.shape, extent))

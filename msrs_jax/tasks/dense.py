@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,12 +17,15 @@ from msrs_jax.data.patches import Cutter
 from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples
 from msrs_jax.data.sparse_patches import SparseSamples
-from msrs_jax.fast.bounded import bounded_logits
+from msrs_jax.fast import bounded as fast_bounded
+from msrs_jax.fast.cpu import native
+from msrs_jax.fast.fcn_strips import strip_logits
 from msrs_jax.fast.feedback_fcn import dense_logits, pixel_logits, reach
 from msrs_jax.fast.lattice import around
 from msrs_jax.io.grid import Window
 from msrs_jax.io.scene import Scene
 from msrs_jax.models import pretrained, pretrained_stem
+from msrs_jax.parallel.mesh import accelerator_memory
 from msrs_jax.refining.refinement import Settings
 from msrs_jax.tasks.base import Inputs
 from msrs_jax.tasks.scene import Recipe, SceneTask
@@ -103,9 +107,12 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
     @property
     def tile_size(self) -> int:
         # Larger tiles would repeat less of their halo, but peak memory would grow until a scene held several.
-        channels = max(32, self.options.width, 2 * self.spec.bands, len(self.spec.classes))
-        side = int(np.sqrt(_TILE_VALUES / channels))
-        return side if self.options.context == "image" else max(1, side * self._stride // self.patch)
+        options = self.options
+        stored = max(32, options.width)  # the channels of a map of the whole tile
+        if options.context == "image" and not options.weights and (native.enabled() or accelerator_memory()):
+            stored //= 4  # strips store no such map, and an accelerator has the room
+        side = int(np.sqrt(_TILE_VALUES / max(stored, 2 * self.spec.bands, len(self.spec.classes))))
+        return side if options.context == "image" else max(1, side * self._stride // self.patch)
 
     @property
     def _stride(self) -> int:
@@ -157,19 +164,13 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
         image = self.cast(tile["image"])
-        if "extent" in tile:
-            down, across = tile["part_rows"], tile["part_cols"]
-            corner = jnp.stack([down[0], across[0]])
-            logits = bounded_logits(network, image[None], tile["extent"], corner, (len(down), len(across)))[0]
-        elif self.options.context == "image":
-            logits = dense_logits(network, image[None])[0]
-        else:
+        if self.options.context == "patch":
             kept = slice(self.options.margin, self.patch - self.options.margin)
             centres = jax.lax.map(lambda row: dense_logits(network, row)[:, kept, kept], image)
             rows, cols, stride, _, classes = centres.shape
             logits = jnp.swapaxes(centres, 1, 2).reshape(rows * stride, cols * stride, classes)
-        # Only lines that overhang the scene are clipped, and those are thrown away.
-        return jax.nn.softmax(logits.take(tile["rows"], 0, mode="clip").take(tile["cols"], 1, mode="clip"))
+            return jax.nn.softmax(_window_of(logits, tile))
+        return jax.nn.softmax(_in_one_pass(network, image[None], tile))
 
     def input_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"image": (self.patch, self.patch, self.spec.bands)}
@@ -184,6 +185,37 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
             " window, as (batch, rows, cols, classes). Those near its edge have the least context, so overlap"
             " the windows and keep their centres, as model.context=patch does."
         )
+
+
+def _in_one_pass(network: Any, image: jax.Array, tile: Inputs) -> jax.Array:
+    """The window's logits, as one pass over the whole scene would give them."""
+    x, extent = image, jnp.array(image.shape[1:3])
+    if bounded := "extent" in tile:
+        corner, size = _first(tile["part_rows"], tile["part_cols"])
+        first_layer = partial(fast_bounded.first_layer, network, image, tile["extent"], corner, size)
+        x = fast_bounded.part_of(image, corner, size) if network.pretrained is None else first_layer()
+        extent = jnp.minimum(tile["extent"] - corner, jnp.array(size))
+
+    def in_layers() -> jax.Array:
+        if not bounded:
+            return _window_of(dense_logits(network, x)[0], tile)
+        first = first_layer() if network.pretrained is None else x
+        return _window_of(fast_bounded.bounded_logits(network, first, extent)[0], tile)
+
+    if not native.takes(x):
+        return in_layers()
+    in_strips = partial(strip_logits, network, x[0], extent, *_first(tile["rows"], tile["cols"]))
+    return jax.lax.platform_dependent(cpu=in_strips, default=in_layers)
+
+
+def _first(rows: jax.Array, cols: jax.Array) -> tuple[jax.Array, tuple[int, int]]:
+    """The corner and the size of some consecutive rows and columns."""
+    return jnp.stack([rows[0], cols[0]]), (len(rows), len(cols))
+
+
+def _window_of(logits: jax.Array, tile: Inputs) -> jax.Array:
+    # Only lines that overhang the scene are clipped, and those are thrown away.
+    return logits.take(tile["rows"], 0, mode="clip").take(tile["cols"], 1, mode="clip")
 
 
 def _span(start: int, size: int, scene: int, halo: int) -> tuple[int, int]:

@@ -19,6 +19,7 @@ from msrs_jax.errors import UserError
 from msrs_jax.fast.cpu import build
 
 MAX_ELEMENTS = 2**31 - 1  # the kernels' offsets are 32-bit
+loaded: list[str] = []  # the kernels' names
 
 # Part of jit's cache key, so a function traced with the kernels is traced afresh inside `xla_only`.
 _XLA_ONLY = jax.make_user_context(False)
@@ -31,14 +32,18 @@ def xla_only() -> Iterator[None]:
         yield
 
 
+def choice() -> str:
+    chosen = os.environ.get("MSRS_CONV", "").strip().lower() or "auto"
+    if chosen not in ("auto", "xla", "bf16"):
+        raise UserError(
+            f"MSRS_CONV is {chosen!r}, which is not a choice. Set it to 'xla', 'bf16' or 'auto', or unset it."
+        )
+    return chosen
+
+
 def enabled() -> bool:
     """Whether the kernels are in use. The first call on a CPU may compile them."""
-    choice = os.environ.get("MSRS_CONV", "").strip().lower()
-    if choice not in ("", "auto", "xla"):
-        raise UserError(
-            f"MSRS_CONV is {choice!r}, which is not a choice. Set it to 'xla' or 'auto', or unset it."
-        )
-    return choice != "xla" and not _XLA_ONLY.value and jax.default_backend() == "cpu" and _load()
+    return choice() != "xla" and not _XLA_ONLY.value and jax.default_backend() == "cpu" and _load()
 
 
 def takes(x: jax.Array, *shapes: Sequence[int]) -> bool:
@@ -84,9 +89,14 @@ def _load() -> bool:
             error,
         )
         return False
+    if choice() == "bf16" and not library.msrs_has_dot_products():
+        logging.getLogger(__name__).warning(
+            "This CPU has no bfloat16 dot product, so MSRS_CONV=bf16 emulates it, which is slower. Unset it."
+        )
     if allocator.caching_buffers:
         library.msrs_keep_blocks()
     library.msrs_kernels.restype = ctypes.c_char_p
-    for name in library.msrs_kernels().decode().split():
+    loaded[:] = library.msrs_kernels().decode().split()
+    for name in loaded:
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     return True

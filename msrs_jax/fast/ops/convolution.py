@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from msrs_jax.fast.cpu import native
@@ -10,6 +11,7 @@ from msrs_jax.fast.cpu.native import floats
 from msrs_jax.fast.ops.windows import Geometry, Padding, PerAxis
 
 METHODS = ("auto", "direct", "lanes", "winograd2", "winograd4")  # in the order of Method in conv.cc
+_BFLOAT16 = 8  # added to the method
 
 Residuals = tuple[jax.Array, jax.Array, jax.Array | None, jax.Array | None]
 
@@ -36,7 +38,8 @@ def conv(
     geometry = Geometry.of(x.shape[1:-1], kernel.shape[:-2], strides, padding, dilation)
     widest_panel = (*kernel.shape[:-1], max(kernel.shape[-1], 64))
     if native.takes(x, kernel.shape, widest_panel, _output_shape(geometry, x, kernel)):
-        return _dispatch(geometry, relu, METHODS.index(method), x, kernel, bias)
+        halves = x.dtype == jnp.bfloat16 and native.choice() == "bf16"
+        return _dispatch(geometry, relu, METHODS.index(method) + _BFLOAT16 * halves, x, kernel, bias)
     return _plain(geometry, relu, x, kernel, bias)
 
 

@@ -7,6 +7,8 @@ namespace {
 // In the order of METHODS in convolution.py.
 enum Method { kAuto, kDirect, kLanes, kWinograd2, kWinograd4 };
 
+constexpr int kBfloat16 = 8;  // added to the method
+
 // The spec is: method, relu, the number of axes, then stride, dilation and leading padding for each axis.
 Problem describe(const Call& call, const Array& x, const Array& kernel, const Array& y) {
   Problem p{{}, x.shape[0], x.channels, y.channels, false};
@@ -34,16 +36,19 @@ struct Choice {
   Method method;
   double cycles;
   Folding fold;
+  bool pairs = false;
 };
 
 constexpr double kNever = 1e300;
 
 double row_cycles(Index columns) { return step_cycles(columns, tile_columns(columns)); }
 
-Choice direct(const Problem& p, double steps) {
+// Pairs halve the products, but cost a pass over the input, which few channels do not repay.
+Choice direct(const Problem& p, double steps, bool pairs) {
   const Index columns = ceil_div(p.co, W);
-  const double stores = p.out_pixels() * (3.0 + 3 * columns + (p.co % W ? 8 : 0));
-  return {kDirect, p.batch * (steps * row_cycles(columns) + stores) + 4.0 * p.rows() * columns, {}};
+  double stores = p.out_pixels() * (3.0 + 3 * columns + (p.co % W ? 8 : 0));
+  if ((pairs &= p.ci >= 8)) steps /= 2, stores += 2.0 * p.in_pixels() * ceil_div(p.ci, W);
+  return {kDirect, p.batch * (steps * row_cycles(columns) + stores) + 4.0 * p.rows() * columns, {}, pairs};
 }
 
 Choice lanes(const Problem& p, double steps) {
@@ -51,7 +56,7 @@ Choice lanes(const Problem& p, double steps) {
   return {kLanes, ceil_div(p.batch, W) * (1.2 * steps * row_cycles(p.co) + (2 + 0.75 * W) * moved), {}};
 }
 
-Choice winograd(const Problem& p, Folding fold) {
+Choice winograd(const Problem& p, Folding fold, bool pairs) {
   const Method method = fold.tile == 4 ? kWinograd4 : kWinograd2;
   const Axis *tiled = p.axis + fold.first_tiled(), &deep = p.axis[fold.deep];
   const Index taps = tiled[0].taps, size = fold.tile + taps - 1, columns = ceil_div(p.co, W);
@@ -64,16 +69,21 @@ Choice winograd(const Problem& p, Folding fold) {
     tiles *= axis.out / span * axis.dilation + least(axis.out % span, axis.dilation);
   }
   // A block holds the whole depth, so a long one spills out of the cache.
-  const double products = (1.1 + 0.005 * least(deep.out, 100)) * live_taps(deep) * p.ci * row_cycles(columns);
+  double products = (1.1 + 0.005 * least(deep.out, 100)) * live_taps(deep) * p.ci * row_cycles(columns);
+  if ((pairs &= p.ci % (2 * W) == 0)) products = products / 2 + 1.5 * deep.in * p.ci / W;
   const double transforms = 5.0 * (deep.in * ceil_div(p.ci, W) + deep.out * columns) + 4;
-  return {method, size * size * (tiles * (products + transforms) + 6.0 * deep.taps * p.ci * columns), fold};
+  const double cycles = tiles * (products + transforms) + 6.0 * deep.taps * p.ci * columns;
+  return {method, size * size * cycles, fold, pairs};
 }
 
 // The cheapest way to use the wanted method, if it applies; otherwise the cheapest of all.
-Choice choose(const Problem& p, Method wanted) {
+Choice choose(const Problem& p, int64_t asked_for) {
+  const Method wanted = Method(asked_for % kBfloat16);
+  const bool pairs = asked_for >= kBfloat16;
   const double steps = double(live_taps(p.axis[0])) * live_taps(p.axis[1]) * live_taps(p.axis[2]) * p.ci;
-  const Choice choices[] = {direct(p, steps),    lanes(p, steps),     winograd(p, {2, 2}),
-                            winograd(p, {2, 0}), winograd(p, {4, 2}), winograd(p, {4, 0})};
+  const Choice choices[] = {direct(p, steps, pairs),    lanes(p, steps),
+                            winograd(p, {2, 2}, pairs), winograd(p, {2, 0}, pairs),
+                            winograd(p, {4, 2}, pairs), winograd(p, {4, 0}, pairs)};
   Choice best = choices[0], asked{wanted, kNever, {}};
   for (const Choice& choice : choices) {
     if (choice.cycles < best.cycles) best = choice;
@@ -83,12 +93,12 @@ Choice choose(const Problem& p, Method wanted) {
 }
 
 void forward(const Call& call, const Problem& p, const float* bias, bool relu) {
-  const auto [method, cycles, fold] = choose(p, Method(call.spec[0]));
+  const auto [method, cycles, fold, pairs] = choose(p, call.spec[0]);
   std::vector<float> padded(p.co + kMaxColumns * W);
   if (bias) std::memcpy(padded.data(), bias, 4 * p.co);
   const Operands o{call.in[0].data, call.in[1].data, call.out[0].data, padded.data(), relu,
-                   cycles,          call.threads};
-  if (method == kDirect) return direct_forward(p, o);
+                   cycles,          call.threads,    pairs};
+  if (method == kDirect) return pairs ? paired_forward(p, o) : direct_forward(p, o);
   if (method == kLanes) return lanes_forward(p, o);
   winograd_forward(p, o, fold);
 }
@@ -108,9 +118,10 @@ void conv_input_grad(const Call& call) {
 // (x, dy) -> the kernel's gradient
 void conv_kernel_grad(const Call& call) {
   const Problem p = describe(call, call.in[0], call.out[0], call.in[1]);
-  const auto [method, cycles, fold] = choose(p, Method(call.spec[0]));
-  const Operands o{call.in[0].data, call.out[0].data, call.in[1].data, nullptr, false, cycles, call.threads};
-  if (method == kDirect) return direct_kernel_grad(p, o);
+  const auto [method, cycles, fold, pairs] = choose(p, call.spec[0]);
+  const Operands o{call.in[0].data, call.out[0].data, call.in[1].data, nullptr,
+                   false,           cycles,           call.threads,    pairs};
+  if (method == kDirect) return pairs ? paired_kernel_grad(p, o) : direct_kernel_grad(p, o);
   if (method == kLanes) return lanes_kernel_grad(p, o);
   winograd_kernel_grad(p, o, fold);
 }

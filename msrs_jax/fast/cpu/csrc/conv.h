@@ -36,6 +36,7 @@ struct Operands {
   bool relu;
   double work;
   const Threads& threads;
+  bool pairs;  // multiply in bfloat16
 };
 
 // A pair of offsets: into the two operands of a product, or into the input and the output.
@@ -141,6 +142,20 @@ INLINE void multiply(const A* const (&a)[M], const B* b, const Step* step, const
   }
 }
 
+// The same, for floats or for words of two bfloat16 values.
+template <bool Pairs, int M, int N>
+INLINE void multiply_as(const float* const (&a)[M], const Vec* b, const Step* step, const Step* end,
+                        Vec (&sum)[M][N]) {
+  multiply(a, b, step, Pairs ? step : end, sum);
+  for (; Pairs && step != end; ++step) {
+    const Vec* row = reinterpret_cast<const Vec*>(reinterpret_cast<const float*>(b) + step->b);
+    UNROLL for (int i = 0; i < M; ++i) {
+      UNROLL for (int j = 0; j < N; ++j)
+        sum[i][j] = add_products(sum[i][j], a[i] + step->a, row[j]);
+    }
+  }
+}
+
 inline Vec* vectors(float* aligned) { return reinterpret_cast<Vec*>(aligned); }
 inline const Vec* vectors(const float* aligned) { return reinterpret_cast<const Vec*>(aligned); }
 
@@ -152,6 +167,8 @@ struct Folding {
 
 void direct_forward(const Problem&, const Operands&);
 void direct_kernel_grad(const Problem&, const Operands&);
+void paired_forward(const Problem&, const Operands&);
+void paired_kernel_grad(const Problem&, const Operands&);
 void lanes_forward(const Problem&, const Operands&);
 void lanes_kernel_grad(const Problem&, const Operands&);
 void winograd_forward(const Problem&, const Operands&, Folding);

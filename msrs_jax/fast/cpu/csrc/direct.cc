@@ -24,7 +24,7 @@ std::vector<Chunk> chunks_of(const Plan& plan, Index batch, Index size, Index un
   return chunks;
 }
 
-template <int N>
+template <int N, bool Pairs>
 void forward_chunk(const Problem& p, const Operands& o, const Chunk& chunk, const Step* pixels,
                    const float* panel, Index first) {
   constexpr int M = tile_rows(N);
@@ -38,7 +38,7 @@ void forward_chunk(const Problem& p, const Operands& o, const Chunk& chunk, cons
     UNROLL for (int i = 0; i < M; ++i)
       rows[i] = x + pixels[at + i].a;
     Vec sum[M][N];
-    multiply(rows, vectors(panel), steps, end, sum);
+    multiply_as<Pairs>(rows, vectors(panel), steps, end, sum);
     UNROLL for (int i = 0; i < M; ++i) {
       float* to = y + pixels[at + i].b;
       UNROLL for (int j = 0; j < N; ++j) {
@@ -56,13 +56,14 @@ void forward(const Problem& p, const Operands& o) {
   const auto plan = plan_for(p, width);
   const Index size = clamp(round_up((1 << 20) / (p.rows() * p.co), 24), 96, kMaxChunk);
   const auto chunks = chunks_of(*plan, p.batch, size, M);
+  const auto products = o.pairs ? forward_chunk<N, true> : forward_chunk<N, false>;
   auto apply = [&](const Chunk& chunk, const float* packed, Index from, Index to) {
     Step pixels[kMaxChunk];
     locate(p, chunk.box->run, p.batch, chunk.first, chunk.count, pixels);
     // A ragged tile computes its last pixel several times.
     for (Index i = chunk.count; i % M; ++i) pixels[i] = pixels[i - 1];
     for (Index panel = from; panel < to; ++panel, packed += panel_size)
-      forward_chunk<N>(p, o, chunk, pixels, packed, panel * width);
+      products(p, o, chunk, pixels, packed, panel * width);
   };
 
   if (p.batch * p.in_pixels() < p.taps() * p.co && panels >= o.threads.count()) {
@@ -88,7 +89,7 @@ void forward(const Problem& p, const Operands& o) {
 
 // Adds one chunk's part to a panel of the gradient. The plan's steps are the tile's rows, and pixels its
 // steps.
-template <int N>
+template <int N, bool Pairs>
 void kernel_grad_chunk(const float* x, const Chunk& chunk, const Step* pixels, const float* dy,
                        float* panel) {
   constexpr int M = tile_rows(N);
@@ -99,7 +100,7 @@ void kernel_grad_chunk(const float* x, const Chunk& chunk, const Step* pixels, c
     UNROLL for (int i = 0; i < M; ++i)
       rows[i] = x + taps[least(at + i, count - 1)].a;
     Vec sum[M][N];
-    multiply(rows, vectors(dy), pixels, pixels + chunk.count, sum);
+    multiply_as<Pairs>(rows, vectors(dy), pixels, pixels + chunk.count, sum);
     UNROLL for (int i = 0; i < M; ++i) {
       if (at + i >= count) break;
       Vec* to = vectors(panel + taps[at + i].b);
@@ -118,6 +119,7 @@ void kernel_grad(const Problem& p, const Operands& o) {
   const Index slices = slice_count(least(p.batch * p.out_pixels() / 1024, (1 << 20) / (p.rows() * p.co)));
   const Index each = clamp(kCached / panel_size, 1, ceil_div(panels, ceil_div(o.threads.count(), slices)));
   const Index groups = ceil_div(panels, each), count = chunks.size();
+  const auto products = o.pairs ? kernel_grad_chunk<N, true> : kernel_grad_chunk<N, false>;
   Slices result(p, o.kernel, slices);
   o.threads.run(slices * groups, o.work, [&](Index task) {
     const Index slice = task / groups, from = task % groups * each, to = least(panels, from + each);
@@ -128,7 +130,7 @@ void kernel_grad(const Problem& p, const Operands& o) {
       const Chunk& chunk = chunks[c];
       locate(p, chunk.box->run, p.batch, chunk.first, chunk.count, pixels);
       if (p.co == width && reinterpret_cast<uintptr_t>(o.y) % sizeof(Vec) == 0) {
-        kernel_grad_chunk<N>(o.x, chunk, pixels, o.y, sums);  // the gradient is already one panel
+        products(o.x, chunk, pixels, o.y, sums);  // the gradient is already one panel
         continue;
       }
       for (Index i = 0; i < chunk.count; ++i) steps[i] = {pixels[i].a, int32_t(i * width)};
@@ -139,7 +141,7 @@ void kernel_grad(const Problem& p, const Operands& o) {
           UNROLL for (int j = 0; j < N; ++j)
             vectors(dy)[i * N + j] = load_first(row + j * W, columns - j * W);
         }
-        kernel_grad_chunk<N>(o.x, chunk, steps, dy, sums + (panel - from) * panel_size);
+        products(o.x, chunk, steps, dy, sums + (panel - from) * panel_size);
       }
     }
     for (Index panel = from; panel < to; ++panel)

@@ -134,3 +134,4 @@ MSRS_KERNELS(DEFINE_HANDLER)
 #define NAME(name) "msrs_" #name " "
 EXPORT const char* msrs_kernels() { return MSRS_KERNELS(NAME); }
 EXPORT int msrs_keep_blocks() { return msrs::keep_blocks(); }
+EXPORT int msrs_has_dot_products() { return MSRS_DOT_PRODUCTS; }

@@ -76,6 +76,7 @@ float* scratch(int slot, Index size);
   X(conv_forward)       \
   X(conv_input_grad)    \
   X(conv_kernel_grad)   \
+  X(conv_chain)         \
   X(bias_grad)          \
   X(relu_bias_grad)     \
   X(moments)            \

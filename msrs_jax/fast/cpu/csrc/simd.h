@@ -23,6 +23,13 @@
 #endif
 #endif
 
+#if defined(__AVX512BF16__) && MSRS_LANES == 16
+#define MSRS_DOT_PRODUCTS 1
+#include <immintrin.h>
+#else
+#define MSRS_DOT_PRODUCTS 0
+#endif
+
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 #define ROLLED _Pragma("GCC unroll 1")
@@ -84,6 +91,23 @@ INLINE Vec load_first(const float* from, Index count) {
   float lanes[W] = {};
   if (count > 0) copy_few(lanes, from, count);
   return load(lanes);
+}
+
+// Words that each hold two bfloat16 values. They are stored as floats, but only moved as such.
+typedef uint32_t Words __attribute__((vector_size(4 * W)));
+
+INLINE Vec paired(Vec low, Vec high) {
+  return Vec((Words(low) + 0x8000) >> 16 | ((Words(high) + 0x8000) & 0xFFFF0000));
+}
+
+// sum + the products of both halves. Without the instruction it is emulated, so that any CPU can test it.
+INLINE Vec add_products(Vec sum, const float* word, Vec pairs) {
+  const Words left = Words{} + load<uint32_t>(word), right = Words(pairs);
+#if MSRS_DOT_PRODUCTS
+  return _mm512_dpbf16_ps(sum, __m512bh(left), __m512bh(right));
+#else
+  return sum + Vec(left & 0xFFFF0000) * Vec(right & 0xFFFF0000) + Vec(left << 16) * Vec(right << 16);
+#endif
 }
 
 // NaN passes through, so that a diverged run is noticed.

@@ -21,7 +21,8 @@ struct Matrix {
 // The finite interpolation points; the last is infinity. For six, these lose fewer digits than 0, ±1, ±2.
 constexpr double point(int size, int i) {
   constexpr double four[] = {0, 1, -1}, six[] = {0, 0.625, -0.625, 1.5, -1.5};
-  return size == 4 ? four[i] : six[i];
+  constexpr double eight[] = {0, 1, -1, 0.5, -0.5, 2, -2};
+  return size == 4 ? four[i] : size == 6 ? six[i] : eight[i];
 }
 
 // Evaluates a polynomial of `Terms` coefficients at each point; if `scaled`, over its Lagrange denominator.

@@ -6,6 +6,13 @@
 namespace msrs {
 namespace {
 
+// In each of some runs of `size` floats, `stride` apart, pairs the first `half` with those that follow.
+void pair_in_place(float* data, Index runs, Index stride, Index size, Index half) {
+  for (; runs; --runs, data += stride)
+    for (Index at = 0; at < half; at += W)
+      store(data + at, paired(load(data + at), half + at < size ? load(data + half + at) : Vec{}));
+}
+
 template <class F>
 void transform_input(const Tiling& t, const Source& x, Index block, float* result) {
   const Index stride = t.point_stride, channels = t.channels, pad = t.deep.pad;
@@ -70,21 +77,21 @@ void transform_output(const Tiling& t, const Operands& o, Index block, const flo
   }
 }
 
-// Steps over (depth tap, input channel).
-std::vector<Step> channel_steps(const Tiling& t, Index width) {
-  std::vector<Step> steps(t.deep.taps * t.p.ci);
+// Steps over (depth tap, the first `used` input channels).
+std::vector<Step> channel_steps(const Tiling& t, Index width, Index used) {
+  std::vector<Step> steps(t.deep.taps * used);
   for (Index i = 0; i < Index(steps.size()); ++i)
-    steps[i] = {int32_t(i / t.p.ci * t.channels + i % t.p.ci), int32_t(i * width)};
+    steps[i] = {int32_t(i / used * t.channels + i % used), int32_t((i / used * t.p.ci + i % used) * width)};
   return steps;
 }
 
-template <int N>
+template <int N, bool Pairs>
 void forward_products(const Tiling& t, Index points, Index tiles, const Step* steps, const float* input,
                       const float* kernel, float* products, Lookahead& ahead) {
   constexpr int M = tile_rows(N);
   const Axis& deep = t.deep;
   const Index ci = t.p.ci, kernel_stride = staggered(deep.taps * ci * N * W), next = t.depth * points * N;
-  const Index tile_stride = t.tile_stride;
+  const Index tile_stride = t.tile_stride, used = Pairs ? ci / 2 : ci;
   for (Index point = 0; point < points; ++point, input += t.point_stride, kernel += kernel_stride)
     for (Index depth = 0; depth < t.depth; ++depth) {
       // A register tile lies at one depth, so that it can skip the depth taps that fall on padding.
@@ -96,7 +103,7 @@ void forward_products(const Tiling& t, Index points, Index tiles, const Step* st
         UNROLL for (int i = 0; i < M; ++i)
           rows[i] = input + least(tile + i, tiles - 1) * tile_stride + depth * t.channels;
         Vec sum[M][N];
-        multiply(rows, vectors(kernel), steps + from * ci, steps + to * ci, sum);
+        multiply_as<Pairs>(rows, vectors(kernel), steps + from * used, steps + to * used, sum);
         Vec* out = vectors(products) + tile * next + (depth * points + point) * N;
         UNROLL for (int i = 0; i < M; ++i) {
           UNROLL for (int j = 0; j < N; ++j)
@@ -116,12 +123,24 @@ void forward(const Problem& p, const Operands& o, Folding fold) {
   t.set_block(ceil_div(panels * panel_size > (1 << 16) ? 48 : 24, t.depth), tile_rows(n));
   const Index block_size = F::points * t.point_stride;
   const Source x(t, t.in, o.x);
-  const auto steps = channel_steps(t, width);
+  const auto steps = channel_steps(t, width, o.pairs ? p.ci / 2 : p.ci);
+  // In bfloat16, each input channel of the first half is paired with one of the second.
+  auto read_input = [&](Index block, float* input) {
+    transform_input<F>(t, x, block, input);
+    for (Index point = 0; o.pairs && point < F::points; ++point, input += t.point_stride)
+      for (Index depth = 0; depth < t.depth + t.deep.taps - 1; ++depth)
+        pair_in_place(input + depth * p.ci, t.tiles_in(block), t.tile_stride, p.ci, p.ci / 2);
+  };
+  auto read_kernel = [&](Index panel, float* kernel) {
+    transform_kernel<F>(t, o.kernel, panel * width, width, kernel);
+    for (Index point = 0; o.pairs && point < F::points; ++point, kernel += panel_size / F::points)
+      pair_in_place(kernel, t.deep.taps, p.ci * width, p.ci * width, p.ci * width / 2);
+  };
   auto finish = [&](Index block, Index panel, const float* input, const float* kernel, Lookahead& ahead) {
     float* products = scratch(1, t.block * t.depth * F::points * width);
     with_columns(n, [&](auto columns) {
-      forward_products<columns()>(t, F::points, t.tiles_in(block), steps.data(), input, kernel, products,
-                                  ahead);
+      const auto apply = o.pairs ? forward_products<columns(), true> : forward_products<columns(), false>;
+      apply(t, F::points, t.tiles_in(block), steps.data(), input, kernel, products, ahead);
     });
     transform_output<F>(t, o, block, products, panel * width, width);
   };
@@ -130,10 +149,10 @@ void forward(const Problem& p, const Operands& o, Folding fold) {
   if (t.blocks * block_size < panels * panel_size && panels >= least(t.blocks, o.threads.count())) {
     Buffer input(t.blocks * block_size);
     o.threads.run(t.blocks, t.blocks * block_size,
-                  [&](Index block) { transform_input<F>(t, x, block, input.data() + block * block_size); });
+                  [&](Index block) { read_input(block, input.data() + block * block_size); });
     o.threads.run(panels, o.work, [&](Index panel) {
       float* kernel = scratch(0, panel_size);
-      transform_kernel<F>(t, o.kernel, panel * width, width, kernel);
+      read_kernel(panel, kernel);
       Lookahead nothing;
       for (Index block = 0; block < t.blocks; ++block)
         finish(block, panel, input.data() + block * block_size, kernel, nothing);
@@ -141,15 +160,14 @@ void forward(const Problem& p, const Operands& o, Folding fold) {
     return;
   }
   Buffer kernel(panels * panel_size);
-  o.threads.run(panels, panels * panel_size, [&](Index panel) {
-    transform_kernel<F>(t, o.kernel, panel * width, width, kernel.data() + panel * panel_size);
-  });
+  o.threads.run(panels, panels * panel_size,
+                [&](Index panel) { read_kernel(panel, kernel.data() + panel * panel_size); });
   // A task takes neighbouring blocks, which share input rows.
   const Index each = clamp(t.blocks / (16 * o.threads.count()), 1, 16);
   o.threads.run(ceil_div(t.blocks, each), o.work, [&](Index task) {
     float* input = scratch(0, block_size);
     for (Index block = task * each; block < least(t.blocks, (task + 1) * each); ++block) {
-      transform_input<F>(t, x, block, input);
+      read_input(block, input);
       Lookahead ahead;
       ahead.add<F::tile>(t, block, t.out, 0, o.y);
       ahead.add<F::tile>(t, block + 1, t.in, F::taps - 1, o.x);
@@ -178,7 +196,7 @@ void transform_output_grad(const Tiling& t, const Source& dy, Index block, Index
 }
 
 // Adds one block's part to (point, depth tap and input channel, width), or starts it.
-template <int N>
+template <int N, bool Pairs>
 void kernel_grad_products(const Tiling& t, Index points, const std::vector<Step>& taps, const Step* steps,
                           Index count, const float* input, const float* dy, bool start, float* sums,
                           Lookahead& ahead) {
@@ -199,7 +217,7 @@ void kernel_grad_products(const Tiling& t, Index points, const std::vector<Step>
       UNROLL for (int i = 0; i < M * N * W; i += 16)
         __builtin_prefetch(sums + at * N * W + i, 1);
       Vec sum[M][N];
-      multiply(rows, vectors(dy), steps, steps + count, sum);
+      multiply_as<Pairs>(rows, vectors(dy), steps, steps + count, sum);
       UNROLL for (int i = 0; i < M; ++i) {
         if (at + i >= total) break;
         UNROLL for (int j = 0; j < N; ++j)
@@ -218,13 +236,20 @@ void kernel_grad(const Problem& p, const Operands& o, Folding fold) {
   t.set_block(ceil_div(panels * panel_size > (1 << 16) ? 48 : 32, t.depth), 1);
   const Index block_size = F::points * t.point_stride;
   const Source x(t, t.in, o.x), dy(t, t.out, o.y);
-  const auto taps = channel_steps(t, width);
+  const auto taps = channel_steps(t, width, p.ci);
   std::vector<Step> steps(t.block * t.depth);
   for (Index i = 0; i < Index(steps.size()); ++i)
     steps[i] = {int32_t(i / t.depth * t.tile_stride + i % t.depth * t.channels), int32_t(i * width)};
+  // In bfloat16, each tile of a block's first half is paired with one of the second.
+  auto used = [&](Index block) { return ceil_div(t.tiles_in(block), o.pairs ? 2 : 1); };
+  auto pair_tiles = [&](Index block, float* data, Index point_stride, Index tile_stride) {
+    if (o.pairs)
+      pair_in_place(data, F::points, point_stride, t.tiles_in(block) * tile_stride, used(block) * tile_stride);
+  };
   auto read_input = [&](Index block, float* input) {
     if (deep.pad > 0 || t.depth + deep.taps - 1 - deep.pad > deep.in) std::memset(input, 0, 4 * block_size);
     transform_input<F>(t, x, block, input);
+    pair_tiles(block, input, t.point_stride, t.tile_stride);
   };
 
   // With few tiles and many channels, the input is transformed whole and each task takes one panel.
@@ -255,10 +280,12 @@ void kernel_grad(const Problem& p, const Operands& o, Folding fold) {
       }
       for (Index panel = from; panel < to; ++panel) {
         transform_output_grad<F>(t, dy, block, panel * width, width, grads);
+        pair_tiles(block, grads, staggered(t.block * t.depth * width), t.depth * width);
         with_columns(n, [&](auto columns) {
-          kernel_grad_products<columns()>(t, F::points, taps, steps.data(), t.tiles_in(block) * t.depth,
-                                          input, grads, block == begin, sums + (panel - from) * panel_size,
-                                          ahead);
+          const auto apply =
+              o.pairs ? kernel_grad_products<columns(), true> : kernel_grad_products<columns(), false>;
+          apply(t, F::points, taps, steps.data(), used(block) * t.depth, input, grads, block == begin,
+                sums + (panel - from) * panel_size, ahead);
         });
       }
     }
