@@ -23,8 +23,8 @@ from msrs_jax.models.network import Maps
 
 FIRST, INNER, LAST = KINDS = range(3)
 _PADDING = {FIRST: (1, 0), LAST: (0, 1)}
-# Patches that go through the last layers at a time: a CPU wants them in its cache, an accelerator wants many.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 1024
+# Patches that go through the last layers at a time. A CPU transforms each kernel anew for every chunk.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 1024
 
 Parts = list[list[jax.Array]]  # by kind of row, then kind of column
 

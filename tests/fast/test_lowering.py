@@ -67,7 +67,7 @@ def test_an_accelerator_maps_a_tile_of_sms_aacf_in_a_few_rounds():
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         return re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<(\d+)>", text)
 
-    assert (rounds("cpu"), rounds("cuda"), rounds("tpu")) == (["576"], ["3"], ["3"])
+    assert (rounds("cpu"), rounds("cuda"), rounds("tpu")) == (["144"], ["3"], ["3"])
     assert [tiles.largest_tile(15, memory) for memory in (None, 2 << 30, 16 << 30, 80 << 30)] == [
         96,
         64,

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from msrs_jax.io.scene import Scene
 from msrs_jax.models.hybrid_sn import HybridSnOptions
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.run.tiles import classify_scene
+from msrs_jax.tasks import cube
 from msrs_jax.tasks.base import ModelSpec
 from msrs_jax.tasks.cube import CubeTask
 from tests.networks import SMS_AACF_ABLATIONS, disturb, jitted, plain_of
@@ -48,11 +51,11 @@ def assert_map_equals_patches(options, scene, tile_size):
 
 
 def test_tiles_of_several_blocks_equal_patches_at_seams_borders_and_nodata():
-    assert_map_equals_patches(tiny(), scene_of(5, 11), tile_size=6)
+    assert_map_equals_patches(tiny(), scene_of(3, 19), tile_size=10)
 
 
 def test_the_path_that_accelerators_take_equals_patches(monkeypatch):
-    monkeypatch.setattr(tiles, "CPU_BLOCKS", tiles.ACCELERATOR_BLOCKS._replace(at_once=2))  # of three
+    monkeypatch.setattr(cube, "tile_logits", partial(tiles.in_blocks, at_once=2))  # of three
     with ops.xla_only():
         assert_map_equals_patches(tiny(), scene_of(3, 17), tile_size=None)
 

@@ -8,7 +8,6 @@ by side and takes each sum as one matrix product, on features that stay in the c
 
 import itertools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +20,9 @@ from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, product
 from msrs_jax.fast.sms_aacf.network import fuse, hfse_filters
 from msrs_jax.models.sms_aacf import MSFL_LOSS, SmsAacf, upsampled
 
-
-class Blocks(NamedTuple):
-    side: int  # in pixels: more make wider products, but waste more of each
-    at_once: int | None
-
-
-# A CPU wants one block's features in its cache. A matrix unit wants wide products, and many at a time.
-CPU_BLOCKS, ACCELERATOR_BLOCKS = Blocks(4, None), Blocks(8, 48)
+BLOCK = 8  # pixels along a block's side: more make wider products, but waste more of each
+# Blocks at a time. A CPU wants one block's features in its cache, and an accelerator wants many.
+_ACCELERATOR_BLOCKS = 48
 _TILE_MEMORY = 1 << 30  # roughly what the maps of a CPU's largest tile take
 
 
@@ -44,14 +38,13 @@ class TileFeatures:
 class BlockMap(LazyMap):
     """The windows of a block of pixels, in row-major order, as one batch. (row, col) is its first pixel."""
 
-    def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array, block: int) -> None:
-        self.block = block
+    def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array) -> None:
         self.tile, self.side, self.dtype = tile, tile.side, tile.values.dtype
         self.depth, self.channels = tile.values.shape[0], tile.values.shape[-1]
         self.top, self.left = row * tile.step, col * tile.step
-        self.slack = (self.block - 1) * tile.step  # how far the last window lies from the first
+        self.slack = (BLOCK - 1) * tile.step  # how far the last window lies from the first
         self.span = self.side + self.slack
-        self.offsets = tile.step * np.indices((self.block, self.block), np.int32).reshape(2, -1).T
+        self.offsets = tile.step * np.indices((BLOCK, BLOCK), np.int32).reshape(2, -1).T
 
     def _rows(self, start: int, count: int) -> jax.Array:
         """Some rows of the features that the block's windows cover, (depth, positions, channels)."""
@@ -60,7 +53,7 @@ class BlockMap(LazyMap):
         return values.reshape(self.depth, -1, self.channels)
 
     def project(self, weights: jax.Array) -> jax.Array:
-        weights = jnp.broadcast_to(weights, (self.block**2, self.depth, *weights.shape[2:])).swapaxes(0, 1)
+        weights = jnp.broadcast_to(weights, (BLOCK**2, self.depth, *weights.shape[2:])).swapaxes(0, 1)
         sums = product(
             weights.reshape(self.depth, -1, self.channels), self._rows(0, self.span), transposed=True
         )
@@ -68,7 +61,7 @@ class BlockMap(LazyMap):
         return _crops(sums.swapaxes(0, 1), self.offsets, self.side)
 
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
-        weights = jnp.broadcast_to(weights, (self.block**2, *weights.shape[1:]))
+        weights = jnp.broadcast_to(weights, (BLOCK**2, *weights.shape[1:]))
         padded = jnp.pad(weights, ((0, 0), (0, 0), (self.slack,) * 2, (self.slack,) * 2))
         placed = _crops(padded, self.slack - self.offsets, self.span)
         extents = [(start, stop + self.slack) for start, stop in (crops.extent(x.any(1)) for x in reach)]
@@ -77,7 +70,7 @@ class BlockMap(LazyMap):
             first, *others = run
             part = placed[:, first : first + 1 + len(others), start:stop]
             band = product(part.reshape(-1, (stop - start) * self.span), self._rows(start, stop - start))
-            sums.append(band.reshape(self.depth, self.block**2, -1, self.channels))
+            sums.append(band.reshape(self.depth, BLOCK**2, -1, self.channels))
         return jnp.concatenate(sums, 2).swapaxes(0, 1)
 
     def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
@@ -87,21 +80,21 @@ class BlockMap(LazyMap):
             np.stack([np.pad(self.even(along), (i, self.slack - i)) for i in shifts]), self.dtype
         )
         down = product(placed, self._rows(0, self.span).reshape(self.depth, self.span, -1))
-        means = product(placed, down.reshape(self.depth, self.block, self.span, self.channels))
-        return means.reshape(self.depth, self.block**2, self.channels).swapaxes(0, 1)
+        means = product(placed, down.reshape(self.depth, BLOCK, self.span, self.channels))
+        return means.reshape(self.depth, BLOCK**2, self.channels).swapaxes(0, 1)
 
     def mean_over_features(self, scale: jax.Array | None = None) -> jax.Array:
         if scale is not None:
             return super().mean_over_features(scale)
         plane = lax.dynamic_slice(self.tile.plane, (self.top, self.left), (self.span, self.span))
-        return _crops(jnp.broadcast_to(plane, (self.block**2, *plane.shape)), self.offsets, self.side)
+        return _crops(jnp.broadcast_to(plane, (BLOCK**2, *plane.shape)), self.offsets, self.side)
 
 
 class KernelBlockMap(BlockMap):
     """The same on a CPU, whose kernels read the features in place and waste less."""
 
-    def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array, block: int) -> None:
-        super().__init__(tile, row, col, block)
+    def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array) -> None:
+        super().__init__(tile, row, col)
         self.windows = tile.values, jnp.stack([self.top, self.left]) + self.offsets
 
     def project(self, weights: jax.Array) -> jax.Array:
@@ -130,10 +123,9 @@ def largest_tile(components: int, memory: int | None = None) -> int:
     Larger tiles spend less of their work on the halo.
     """
     side = min(96, 288 / math.sqrt(components - MSFL_LOSS))
-    if memory is None:
-        return int(side // CPU_BLOCKS.side) * CPU_BLOCKS.side
-    side *= math.sqrt(min(memory / 4 / _TILE_MEMORY, 8))
-    return max(int(side // ACCELERATOR_BLOCKS.side), 1) * ACCELERATOR_BLOCKS.side
+    if memory is not None:
+        side *= math.sqrt(min(memory / 4 / _TILE_MEMORY, 8))
+    return max(int(side // BLOCK), 1) * BLOCK
 
 
 def tile_features(network: SmsAacf, image: jax.Array) -> dict[str, list[TileFeatures]]:
@@ -153,35 +145,33 @@ def tile_logits(network: SmsAacf, image: jax.Array) -> jax.Array:
 
     def on_accelerator(image: jax.Array) -> jax.Array:
         with native.xla_only():
-            return in_blocks(network, image, ACCELERATOR_BLOCKS)
+            return in_blocks(network, image, _ACCELERATOR_BLOCKS)
 
-    return lax.platform_dependent(
-        image, cpu=lambda image: in_blocks(network, image, CPU_BLOCKS), default=on_accelerator
-    )
+    return lax.platform_dependent(image, cpu=lambda image: in_blocks(network, image), default=on_accelerator)
 
 
-def in_blocks(network: SmsAacf, image: jax.Array, blocks: Blocks) -> jax.Array:
-    size, (rows, cols) = blocks.side, (length - network.patch + 1 for length in image.shape[:2])
-    down, across = -(-rows // size), -(-cols // size)
-    scales = tile_features(network, jnp.pad(image, ((0, -rows % size), (0, -cols % size), (0, 0))))
+def in_blocks(network: SmsAacf, image: jax.Array, at_once: int | None = None) -> jax.Array:
+    rows, cols = (length - network.patch + 1 for length in image.shape[:2])
+    down, across = -(-rows // BLOCK), -(-cols // BLOCK)
+    scales = tile_features(network, jnp.pad(image, ((0, -rows % BLOCK), (0, -cols % BLOCK), (0, 0))))
     side = network.common_side([x.side for maps in scales.values() for x in maps])
     filters = hfse_filters(network.hfse, side, network.components - MSFL_LOSS) if network.hfse else None
 
     def block(corner: jax.Array) -> jax.Array:
         maps = {
             name: [
-                (KernelBlockMap if crops.takes(x.values) else BlockMap)(x, corner[0], corner[1], size)
+                (KernelBlockMap if crops.takes(x.values) else BlockMap)(x, corner[0], corner[1])
                 for x in features
             ]
             for name, features in scales.items()
         }
-        return fuse(network, maps, filters)[0].reshape(size**2, -1)
+        return fuse(network, maps, filters)[0].reshape(BLOCK**2, -1)
 
-    corners = size * np.indices((down, across), np.int32).reshape(2, -1).T
-    if at_once := blocks.at_once:  # in equal rounds, since a short last one would be compiled apart
+    corners = BLOCK * np.indices((down, across), np.int32).reshape(2, -1).T
+    if at_once:  # in equal rounds, since a short last one would be compiled apart
         at_once = math.ceil(len(corners) / math.ceil(len(corners) / at_once))
         corners = np.pad(corners, ((0, -len(corners) % at_once), (0, 0)))
     cells = lax.map(block, corners, batch_size=at_once)[: down * across]
     logits = network.classify(cells.reshape(-1, cells.shape[-1]))
-    logits = logits.reshape(down, across, size, size, -1).swapaxes(1, 2)
-    return logits.reshape(down * size, across * size, -1)[:rows, :cols]
+    logits = logits.reshape(down, across, BLOCK, BLOCK, -1).swapaxes(1, 2)
+    return logits.reshape(down * BLOCK, across * BLOCK, -1)[:rows, :cols]
