@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 CENTRES = 512
 _RIDGE = 1e-4  # for each sample
 _SHARPNESS = 8.0  # from fitted class indicators to logits
-_CHUNK = 1024  # pixels whose kernel values stay in the cache
+_CHUNK, _FITTED_CHUNK = 4096, 1024  # pixels whose kernel values stay in the cache
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,24 @@ class Head:
     def __call__(self, features: np.ndarray) -> np.ndarray:
         """Logits (n, classes) for (n, features)."""
         logits = np.zeros((len(features), self.weights.shape[-1]), np.float32)
-        for scale, centres, weights in zip(self.scale, self.centres, self.weights, strict=True):
-            for start in range(0, len(features), _CHUNK):
-                part = slice(start, start + _CHUNK)
-                logits[part] += _kernel((features[part] - self.mean) * scale, centres) @ weights
+        arrays = jax.device_put((self.mean, self.scale, self.centres, self.weights))
+        for start in range(0, len(features), _CHUNK):
+            part = features[start : start + _CHUNK]
+            padded = np.pad(part, ((0, _CHUNK - len(part)), (0, 0)))  # one shape, and so one compilation
+            logits[start : start + _CHUNK] = np.asarray(_logits(padded, *arrays))[: len(part)]
         return logits
+
+
+@jax.jit
+def _logits(features: Any, mean: Any, scale: Any, centres: Any, weights: Any) -> jax.Array:
+    """XLA makes one pass of the kernel's several, and on all cores."""
+    logits = jnp.zeros((len(features), weights.shape[-1]))
+    for own_scale, own_centres, own_weights in zip(scale, centres, weights, strict=True):
+        x = (features - mean) * own_scale
+        exponent = jnp.matmul(2 * x, own_centres.T, precision="highest")
+        exponent = exponent - jnp.square(x).sum(1, keepdims=True) - jnp.square(own_centres).sum(1)
+        logits += jnp.matmul(jnp.exp(exponent.clip(-60, 0)), own_weights, precision="highest")
+    return logits
 
 
 def fit_head(
@@ -70,8 +86,8 @@ def _ridge(x: np.ndarray, centres: np.ndarray, targets: np.ndarray, importance: 
     """The weights (centres, classes) that minimise the weighted squared error plus the function's norm."""
     gram = _RIDGE * _kernel(centres, centres).astype(np.float64) + 1e-7 * np.eye(len(centres))
     moments = np.zeros((len(centres), targets.shape[1]))
-    for start in range(0, len(x), _CHUNK):
-        part = slice(start, start + _CHUNK)
+    for start in range(0, len(x), _FITTED_CHUNK):
+        part = slice(start, start + _FITTED_CHUNK)
         root = np.sqrt(importance[part, None])
         rows = root * _kernel(x[part], centres)
         gram += rows.T @ rows
