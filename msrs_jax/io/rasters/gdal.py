@@ -8,6 +8,7 @@ import os
 import re
 import threading
 import warnings
+import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,11 @@ from msrs_jax.io.rasters.raster import Legend, Pixels, Raster, finite, is_nodata
 from msrs_jax.io.source import OFF_THE_NETWORK, check_length, damaged, find_source, first_bytes, not_read
 
 log = logging.getLogger(__name__)
-CACHE_BYTES = 128 << 20  # GDAL's own default is a share of the machine's memory
+CACHE_BYTES = 128 << 20  # the most; GDAL's own default is a share of the machine's memory
+_LEAST_CACHE_BYTES = 16 << 20
+_WINDOW = 1200  # about the side of the largest tile, with its halo
+_cache_needs: "weakref.WeakKeyDictionary[Raster, int]" = weakref.WeakKeyDictionary()
+_cache_lock = threading.Lock()
 PICTURES = ("PNG", "JPEG", "GIF", "BMP", "WEBP", "PNM")
 CLASS_TAG = "CLASS_"  # CLASS_<id>=<name>, in a band's metadata
 COLOUR_TAG = "COLOUR_"
@@ -44,13 +49,31 @@ _SUFFIXES |= {".gis", ".vrt", ".ntf", ".pix", ".gpkg", ".asc", ".ers", ".rst", "
 _PICTURE_BYTES = 256 << 20
 
 
+def _size_cache(*opened: tuple[Raster, int]) -> None:
+    """A cache fills whatever room it has, so it gets only what the open files need. `opened` adds to them."""
+    with _cache_lock:
+        _cache_needs.update(opened)
+        needed = sum(_cache_needs.values())
+    if "GDAL_CACHEMAX" not in os.environ:
+        rasterio.env.set_gdal_config("GDAL_CACHEMAX", min(max(needed, _LEAST_CACHE_BYTES), CACHE_BYTES))
+
+
+def _cache_need(data: DatasetReader) -> int:
+    """The bytes of the blocks under one window. A VRT does not show its files' blocks."""
+    if data.driver == "VRT":
+        return CACHE_BYTES
+    rows, cols = (
+        min(_WINDOW + block, size) for block, size in zip(data.block_shapes[0], data.shape, strict=True)
+    )
+    return int(rows * cols * data.count * np.dtype(data.dtypes[0]).itemsize)
+
+
 @contextlib.contextmanager
 def gdal_settings(**more: Any) -> Iterator[None]:
     """Surrounds the opening of any file: bounds GDAL's cache, and keeps it and PROJ off the network."""
     if offline():
         os.environ["PROJ_NETWORK"] = "OFF"
-    if "GDAL_CACHEMAX" not in os.environ:
-        rasterio.env.set_gdal_config("GDAL_CACHEMAX", CACHE_BYTES)
+    _size_cache()
     settings = {
         **OFF_THE_NETWORK,
         "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # else a cut-off JPEG is padded with grey
@@ -94,6 +117,7 @@ class GdalRaster(Raster):
             )
         self.format, self.dtype = data.driver, np.dtype(data.dtypes[0])
         check_held_whole(f"One block of {path}", int(np.prod(data.block_shapes[0])) * self.dtype.itemsize)
+        _size_cache((self, _cache_need(data)))
         if self.format == "GTiff":
             _check_tiff_length(path, data)
         # A .aux.xml file is left out: a GIS rewrites it whenever it computes statistics.
@@ -147,6 +171,7 @@ class GdalRaster(Raster):
         other._each_nodata = self._each_nodata and [self._each_nodata[band] for band in bands]
         other._decoded = None
         other._reopen()
+        _size_cache((other, _cache_need(other._dataset)))
         return other
 
     def legend(self) -> Legend:

@@ -9,11 +9,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 import scipy.io
 import tifffile
+from affine import Affine
 from PIL import Image
 
 from msrs_jax.io.grid import Window
+from msrs_jax.io.rasters import gdal
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.scene import fingerprint, open_scene
 from tests.io.made import cube, envi, ids_of, labelled, mat73, npy, placed, refused, stripes, tif
@@ -268,3 +271,16 @@ assert "jax" not in sys.modules
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(__file__).parents[3])
     for line, cause in zip(done.stdout.splitlines(), causes.values(), strict=True):
         assert cause in line
+
+
+def test_gdal_s_cache_has_room_for_a_window_of_each_open_file(tmp_path, monkeypatch):
+    """With more, it would fill up with a large scene. With less, each tile would decode its strips again."""
+    monkeypatch.delenv("GDAL_CACHEMAX", raising=False)
+    monkeypatch.setattr(gdal, "_cache_needs", type(gdal._cache_needs)())
+    size = {"height": 3000, "width": 8000, "count": 4, "dtype": "uint16", "transform": Affine.scale(2, -2)}
+    rasters, megabytes = [], []
+    for i, layout in enumerate(({"tiled": True}, {}, {})):
+        rasterio.open(tmp_path / f"{i}.tif", "w", driver="GTiff", sparse_ok=True, **size, **layout).close()
+        rasters.append(gdal.GdalRaster(tmp_path / f"{i}.tif"))
+        megabytes.append(rasterio.env.get_gdal_config("GDAL_CACHEMAX") >> 20)
+    assert megabytes == [16, 16 + 73, 128]
