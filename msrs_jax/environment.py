@@ -9,6 +9,8 @@ import platformdirs
 
 from msrs_jax.errors import require_local
 
+keeps_programs = False  # the commands turn it on: in a program of the user's own, our code may be patched
+
 
 def flag(name: str, default: bool = False) -> bool:
     """Whether an on/off variable is on."""

@@ -22,6 +22,7 @@ def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
 def start(hosts: dict[str, Any] | None = None, *, announce: bool = True) -> None:
     """Call before JAX computes anything. `hosts` comes from `cluster`."""
     keep_freed_memory()
+    environment.keeps_programs = True
     sys.unraisablehook = _report_unraisable
     import jax
 

@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-import grain
 import numpy as np
 from array_record.python.array_record_module import ArrayRecordWriter
 
@@ -41,6 +40,8 @@ class Records:
 
     def __init__(self, folder: Path, layout: np.dtype, count: int) -> None:
         """Raises OSError, ValueError or RuntimeError unless the folder is as its manifest describes it."""
+        import grain
+
         self.folder, self._layout = folder, layout
         shards = sorted(folder.glob("*.array_record"))
         if json.loads((folder / _MANIFEST).read_bytes()) != _manifest(shards, layout, count):

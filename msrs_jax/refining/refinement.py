@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from msrs_jax.data.normalise import Normaliser
 from msrs_jax.io.grid import Grid, Window, tile_windows
@@ -68,7 +68,7 @@ def head_logits(head: Head, features: np.ndarray, wanted: np.ndarray) -> np.ndar
 def blend(network: np.ndarray, logits: np.ndarray, head_share: float) -> np.ndarray:
     """The weighted geometric mean of the network's probabilities and the head's, normalised."""
     mixed = (1 - head_share) * np.log(np.maximum(network, _LEAST_PROBABILITY)) + head_share * logits
-    return np.asarray(softmax(mixed, -1))
+    return np.asarray(scipy.special.softmax(mixed, -1))
 
 
 def smooth(probabilities: np.ndarray, guide: np.ndarray, valid: np.ndarray, steps: int) -> np.ndarray:

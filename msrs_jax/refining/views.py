@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from msrs_jax.data.normalise import Normaliser
 from msrs_jax.io.grid import Window
@@ -73,7 +73,7 @@ def window_statistics(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray
     def total(x: np.ndarray) -> np.ndarray:
         # Direct sums: a running one would make a pixel's result depend on where its tile begins.
         for axis in (0, 1):
-            x = ndimage.correlate1d(x, np.ones(WINDOW), axis, mode="constant")
+            x = scipy.ndimage.correlate1d(x, np.ones(WINDOW), axis, mode="constant")
         return x
 
     counted = valid[..., None].astype(np.float64)

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from flax import nnx
-from scipy.special import softmax
 
 from msrs_jax.chips import tables
 from msrs_jax.chips.folders import open_images
@@ -53,4 +53,6 @@ def classify(task: ChipTask, network: Any, devices: Devices, samples: ChipSample
     count = len(samples.labels)
     forward = Forward(task, network, devices, min(count, _BATCH_PER_DEVICE * devices.count))
     with Progress("Classifying", count, "chips") as progress:
-        return softmax(forward(devices.replicate(nnx.state(network)), samples, progress.advance), -1)
+        return scipy.special.softmax(
+            forward(devices.replicate(nnx.state(network)), samples, progress.advance), -1
+        )

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from msrs_jax import environment
 from msrs_jax.errors import UserError
 from msrs_jax.io import maps
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.io.grid import Grid
 from msrs_jax.io.imagery import ImageOptions
-from msrs_jax.io.polygons import check_polygons, write_polygons
 from msrs_jax.io.rasters.geotiff import Scratch, tiles
 from msrs_jax.io.scene import Scene, open_scene
 from msrs_jax.io.spread import Spread
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.refining.refinement import Refinement, refine_scene
 from msrs_jax.run.problem import Request
+from msrs_jax.run.stored_model import describe_model
+from msrs_jax.run.stored_programs import stored
 from msrs_jax.run.tiles import Classified, classify_scene, tile_program
 from msrs_jax.tasks.scene import SceneTask
 
@@ -28,6 +30,8 @@ class Mapper:
 
     def __init__(self, task: SceneTask[Any], network: Any, devices: Devices) -> None:
         self._task, self._devices, self._program = task, devices, tile_program(task, network, devices)
+        if environment.keeps_programs and devices.count == 1:
+            self._program = stored(self._program, describe_model(task.spec))
 
     def write(
         self, network: Any, refinement: Refinement | None, scene: Scene, out: Path, *extras: Path | None
@@ -92,6 +96,8 @@ def predict_scene(task: SceneTask[Any], network: Any, devices: Devices, request:
     if clash := [path for path in (request.out, *extras) if path and path.resolve() in read]:
         raise UserError(f"The output {clash[0]} is an input. Choose another file name.")
     if polygons := request.polygons:
+        from msrs_jax.io.polygons import check_polygons, write_polygons  # which loads a second GDAL
+
         devices.on_leader(lambda: check_polygons(polygons, scene.grid, request.min_area))
     Mapper(task, network, devices).write(network, task.spec.refinement, scene, request.out, *extras)
     if polygons:

@@ -13,8 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
-from etils import epath
+import tensorstore
 
 from msrs_jax.formats import FORMAT_VERSION, PROFILE_VERSION, check_version
 from msrs_jax.io.atomic import remove
@@ -50,13 +49,14 @@ def _quieten() -> None:
 
 def _checkpointer() -> Any:
     """One that involves no other host. Weights hardly compress, and trying to takes most of a save."""
+    import orbax.checkpoint as ocp
+
     _quieten()
     own = jax.process_index()
     alone = {"multiprocessing_options": ocp.options.MultiprocessingOptions(own, {own})}
     handlers = ocp.DefaultCheckpointHandlerRegistry()
-    arrays = ocp.PyTreeCheckpointHandler(use_compression=False, **alone)
+    arrays = ocp.PyTreeCheckpointHandler(use_ocdbt=True, use_zarr3=False, use_compression=False, **alone)
     handlers.add("arrays", ocp.args.PyTreeSave, arrays)
-    handlers.add("arrays", ocp.args.PyTreeRestore, arrays)
     handlers.add("info", ocp.args.JsonSave, ocp.JsonCheckpointHandler(**alone))
     options = ocp.CompositeOptions(**alone)
     return ocp.Checkpointer(
@@ -90,6 +90,8 @@ def _writing(path: Path) -> Iterator[None]:
 
 def save(path: Path, tree: Any, info: dict[str, Any]) -> None:
     """For the leader alone. The folder appears whole or not at all."""
+    import orbax.checkpoint as ocp
+
     arrays = {name: np.asarray(x) for name, x in named(tree).items()}
     info = {"format_version": FORMAT_VERSION, **info}
     items = ocp.args.Composite(
@@ -109,12 +111,22 @@ def load(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         raise DamagedError("its description cannot be read") from error
     check_version(version, path, PROFILE_VERSION)
     try:
-        names = ocp.PyTreeCheckpointHandler().metadata(epath.Path(path.absolute()) / "arrays").tree
-        as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in names}
-        request = ocp.args.Composite(arrays=ocp.args.PyTreeRestore(restore_args=as_numpy))
-        arrays = dict(_checkpointer().restore(path.absolute(), request)["arrays"])
-    except Exception as error:  # Orbax and TensorStore raise many types, the bare Exception among them
+        arrays = _arrays(path.absolute() / "arrays")
+    except Exception as error:  # TensorStore raises many types
         raise DamagedError("its arrays cannot be read") from error
     if info.pop("sha256", None) != _digest(arrays, info):
         raise DamagedError("its checksum is wrong")
     return arrays, info
+
+
+def _arrays(folder: Path) -> dict[str, np.ndarray]:
+    """Read with TensorStore, which wrote them. Through Orbax, every command would start a second later."""
+    facts = json.loads((folder / "_METADATA").read_text(encoding="utf-8"))
+    names = [entry["key_metadata"][0]["key"] for entry in facts["tree_metadata"].values()]
+    store = tensorstore.KvStore.open(
+        {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder}/"}}
+    ).result()
+    driver = "zarr3" if facts["use_zarr3"] else "zarr"
+    opened = [tensorstore.open({"driver": driver}, kvstore=store / f"{name}/", read=True) for name in names]
+    reads = [array.result().read() for array in opened]
+    return {name: np.asarray(read.result()) for name, read in zip(names, reads, strict=True)}

@@ -10,6 +10,7 @@ from msrs_jax.parallel.mesh import Devices
 from msrs_jax.run.stored_model import save_model
 from msrs_jax.tasks.base import ModelSpec
 from msrs_jax.tasks.dense import DenseTask
+from msrs_jax.training import orbax_folder
 
 
 def test_arrays_are_preprocessed_as_the_training_scene_was(tmp_path):
@@ -28,3 +29,12 @@ def test_arrays_are_preprocessed_as_the_training_scene_was(tmp_path):
             model.preprocess(wrong)
     with pytest.raises(UserError, match="no panchromatic"):
         model.preprocess(image, image)
+
+
+def test_orbax_itself_reads_what_we_do(tmp_path):
+    import orbax.checkpoint as ocp
+
+    arrays = {"a.b": np.arange(6.0, dtype=np.float32).reshape(2, 3), "count": np.array(3, np.int32)}
+    orbax_folder.save(tmp_path / "résultat: 1%", arrays, {})
+    np.testing.assert_equal(orbax_folder.load(tmp_path / "résultat: 1%")[0], arrays)
+    np.testing.assert_equal(ocp.PyTreeCheckpointer().restore(tmp_path / "résultat: 1%" / "arrays"), arrays)

@@ -2,8 +2,7 @@
 
 import numpy as np
 import rasterio.features
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from msrs_jax.io.rasters.gdal import gdal_settings
 
@@ -34,6 +33,10 @@ def number_shapes(shapes: np.ndarray, classes: np.ndarray, size: tuple[int, int]
     values = np.array([0, *(value for _, value in pieces)])
     over, under = top[top != bottom], bottom[top != bottom]
     same = values[over] == values[under]
-    links = coo_array((np.ones(same.sum(), bool), (over[same], under[same])), shape=(len(values),) * 2)
-    merged = connected_components(links, directed=False)[1].astype(np.int32)  # 0 has no link, so it stays 0
+    links = scipy.sparse.coo_array(
+        (np.ones(same.sum(), bool), (over[same], under[same])), shape=(len(values),) * 2
+    )
+    merged = scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(
+        np.int32
+    )  # 0 has no link, so it stays 0
     return np.asarray(merged[top])
