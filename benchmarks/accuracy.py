@@ -12,8 +12,10 @@ import time
 from pathlib import Path
 from typing import Any
 
+from msrs_jax.config.loading import config_from_json, flatten, load_config
 from msrs_jax.evaluate import evaluate
 from msrs_jax.reporting.text import figure, percent
+from msrs_jax.run.folder import read_json
 
 _HOUSTON = {
     f"data.{key}": f"houston_crop/{name}.tif"
@@ -113,6 +115,23 @@ def command(name: str, data: list[Path], out: Path) -> list[str]:
     return [sys.executable, "-m", "msrs_jax.train", "--config", config, "--workdir", str(out / name), *flags]
 
 
+def check_reusable(words: list[str], folder: Path) -> None:
+    """`train` would keep the values that a shipped config once had, or add steps to a shorter run."""
+    if not (folder / "config.json").exists():
+        return
+    flags = dict(
+        word.removeprefix("--config.").split("=", 1) for word in words if word.startswith("--config.")
+    )
+    wanted = flatten(load_config(words[words.index("--config") + 1], flags))
+    stored = flatten(config_from_json(read_json(folder / "config.json")["config"]))
+    differing = [key for key in wanted if stored.get(key) != wanted[key]]
+    if differing or (folder / "earlier").exists():
+        what = ", ".join(differing) or "it was given more steps"
+        raise SystemExit(
+            f"{folder} holds a run of another config ({what}). Move it away, or give another --out."
+        )
+
+
 def row(name: str, metrics: dict[str, Any], seconds: float) -> str:
     baselines, interval = metrics["baselines"], metrics.get("oa_interval")
     others = [
@@ -160,8 +179,9 @@ def main() -> None:
         print(shlex.join(words), flush=True)
         if arguments.dry_run:
             continue
+        check_reusable(words, folder)
         began = time.monotonic()
-        subprocess.run(words, check=True)  # a finished run answers at once, and refuses another config
+        subprocess.run(words, check=True)  # a finished run answers at once
         seconds = time.monotonic() - began
         rows.append(row(name, json.loads((folder / "metrics.json").read_text(encoding="utf-8")), seconds))
         notes += against_reference(name, folder, arguments.data)

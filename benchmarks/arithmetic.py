@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-def count(jaxpr: Any) -> tuple[float, float]:
+def count(jaxpr: Any, platform: str = "cpu") -> tuple[float, float]:
     """FLOPs in direct form, with no credit for Winograd, and the bytes of their operands and results."""
     from jax.extend.core import jaxprs_in_params
 
@@ -16,8 +16,11 @@ def count(jaxpr: Any) -> tuple[float, float]:
         if products := _products(equation):
             flops += 2 * products
             moved += sum(v.aval.size * v.aval.dtype.itemsize for v in (*equation.invars, *equation.outvars))
-        for inner in jaxprs_in_params(equation.params):
-            inner_flops, inner_moved = count(inner)
+        inners = list(jaxprs_in_params(equation.params))
+        if platforms := equation.params.get("branches_platforms"):
+            inners = [next(x for x, own in zip(inners, platforms, strict=True) if not own or platform in own)]
+        for inner in inners:
+            inner_flops, inner_moved = count(inner, platform)
             repeats = equation.params["length"] if equation.primitive.name == "scan" else 1
             flops, moved = flops + repeats * inner_flops, moved + repeats * inner_moved
     return flops, moved

@@ -70,7 +70,7 @@ def _describer(
         memory = (device.memory_stats() or {}).get("peak_bytes_in_use")
         jax.clear_caches()
         with ops.xla_only():
-            flops, moved = count(trace().jaxpr)
+            flops, moved = count(trace().jaxpr, device.platform)
         return {
             "flops": flops / units,
             "bytes": moved / units,

@@ -13,14 +13,22 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks import synthetic
+from benchmarks.machine import machine
 from benchmarks.worker import megabytes
 from benchmarks.workloads import WORKLOADS
 from msrs_jax.io.atomic import write_json
+from msrs_jax.run.folder import read_json
+
+_MOMENTS = {
+    "First step": "first_step_seconds",
+    "First tile starts": "first_tile_starts_seconds",
+    "First tile ends": "first_tile_ends_seconds",
+}
 
 
 def run(folder: Path, command: str, *arguments: object, until: str | None = None) -> dict[str, float]:
-    """Runs a command, ending it once a line starts with `until`. Times the first step, if there is one."""
-    words = [sys.executable, "-m", f"msrs_jax.{command}", *map(str, arguments)]
+    """Runs a module, ending it once a line starts with `until`. Times its first step or tile."""
+    words = [sys.executable, "-m", command, *map(str, arguments)]
     began, result = time.perf_counter(), {}
     process = subprocess.Popen(
         words, stderr=subprocess.PIPE, text=True, env=os.environ | {"MSRS_DATA_DIR": str(folder)}
@@ -29,8 +37,9 @@ def run(folder: Path, command: str, *arguments: object, until: str | None = None
     reached = False
     for line in process.stderr:
         print(line, end="", file=sys.stderr)
-        if line.startswith("First step"):
-            result["first_step_seconds"] = time.perf_counter() - began
+        for start, name in _MOMENTS.items():
+            if line.startswith(start):
+                result[name] = time.perf_counter() - began
         if reached := bool(until and line.startswith(until)):
             os.kill(process.pid, 9)  # Popen.kill would reap it, and lose its resource usage
             break
@@ -44,24 +53,38 @@ def train(
     folder: Path, config: str, keys: dict[str, Any], name: str, until: str | None = None
 ) -> dict[str, float]:
     flags = [f"--config.{key}={value}" for key, value in keys.items()]
-    return run(folder, "train", "--config", config, "--workdir", folder / name, *flags, until=until)
+    return run(folder, "msrs_jax.train", "--config", config, "--workdir", folder / name, *flags, until=until)
+
+
+def _repeated_predict(
+    folder: Path, arguments: argparse.Namespace, config: str, side: int, until: str | None = None
+) -> dict[str, float]:
+    """`predict` on a scene of `side`, after one that filled the caches."""
+    workload = WORKLOADS[arguments.model or "feedback_fcn"]
+    if not (folder / config).exists():
+        keys = workload.write(folder / "small", (32, 32)) | {"train.steps": 2, "train.batch_size": 8}
+        train(folder, config, keys | {"train.refit": False, "split.kind": "random"}, config)
+    files = synthetic.write_scene(
+        folder / "scene", side, side, workload.bands, workload.classes, ratio=workload.ratio
+    )
+    inputs = [f"--{key}={files[f'data.{key}']}" for key in ("image", "pan") if f"data.{key}" in files]
+    words = (
+        "benchmarks.watched_predict",
+        arguments.tiles,
+        folder / config,
+        *inputs,
+        "--out",
+        folder / "map.tif",
+    )
+    run(folder, *words, until="First tile starts")
+    return {"side": side, **run(folder, *words, until=until)}
 
 
 def maps(folder: Path, arguments: argparse.Namespace, config: str | None = None) -> dict[str, Any]:
     """`predict` on a scene, and on one with ten times the pixels."""
-    workload = WORKLOADS[arguments.model or "feedback_fcn"]
-    keys = workload.write(folder / "small", (64, 64)) | {"train.steps": 2, "train.batch_size": 8}
-    train(folder, config or workload.config, keys, "run")
-    results = []
-    for side in (arguments.side, round(arguments.side * math.sqrt(10))):
-        files = synthetic.write_scene(
-            folder / "scene", side, side, workload.bands, workload.classes, ratio=workload.ratio
-        )
-        inputs = [f"--{key}={files[f'data.{key}']}" for key in ("image", "pan") if f"data.{key}" in files]
-        words = (folder / "run", *inputs, "--out", folder / "map.tif")
-        run(folder, "predict", *words, until="mapping")  # compiles, so that neither figure includes that
-        results.append({"side": side, **run(folder, "predict", *words)})
-    small, large = results
+    config = config or WORKLOADS[arguments.model or "feedback_fcn"].config
+    sides = arguments.side, round(arguments.side * math.sqrt(10))
+    small, large = (_repeated_predict(folder, arguments, config, side) for side in sides)
     return {
         "small": small,
         "large": large,
@@ -72,6 +95,15 @@ def maps(folder: Path, arguments: argparse.Namespace, config: str | None = None)
 def refined(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
     """`maps` with the default config, whose model has a head and smoothing."""
     return maps(folder, arguments, arguments.model or "feedback_fcn")
+
+
+def launch(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
+    """A repeated `predict` of 2000 x 2000 pixels with the default config, from launch to the written map."""
+    name = arguments.model or "feedback_fcn"
+    result = _repeated_predict(folder, arguments, name, 2000, "First tile ends" if arguments.tiles else None)
+    if arguments.tiles:
+        del result["seconds"], result["peak_megabytes"]
+    return result | {"refinement": read_json(folder / name / "metrics.json")["refinement"]}
 
 
 def scenes(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -135,13 +167,19 @@ def startup(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (maps, refined, scenes, pair, pavia, feeding, startup)}
+    cases = {case.__name__: case for case in (maps, refined, launch, scenes, pair, pavia, feeding, startup)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "case", choices=cases, help=" ".join(f"{name}: {case.__doc__}" for name, case in cases.items())
     )
     parser.add_argument("--model", choices=WORKLOADS)
     parser.add_argument("--side", type=int, default=1000, help="of the smaller scene in `maps`")
+    parser.add_argument(
+        "--tiles",
+        type=int,
+        default=0,
+        help="classify only so many tiles: the memory holds and the times do not; `launch` ends at the first",
+    )
     parser.add_argument("--labels", type=Path, help="Pavia University's ground truth, for `pavia`")
     parser.add_argument("--json", type=Path, metavar="FILE")
     arguments = parser.parse_args()
@@ -149,7 +187,8 @@ def main() -> None:
         result = cases[arguments.case](Path(folder), arguments)
     print(result)
     if arguments.json:
-        write_json(arguments.json, result)
+        setting = {"case": arguments.case, "model": arguments.model, "tiles": arguments.tiles}
+        write_json(arguments.json, result | setting | {"machine": machine("jax")})
 
 
 if __name__ == "__main__":

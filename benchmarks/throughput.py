@@ -1,26 +1,26 @@
-"""Training and prediction speed against PyTorch. docs/performance.md has the method."""
+"""Speed against PyTorch, ONNX Runtime and OpenVINO. docs/performance.md has the method."""
 
 import argparse
 import dataclasses
-import importlib.metadata
+import importlib.util
 import itertools
-import os
-import platform
 import statistics
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
+from benchmarks.machine import machine
 from benchmarks.worker import Job, Worker
 from benchmarks.workloads import WORKLOADS
 from msrs_jax.config import load_config
 from msrs_jax.io.atomic import write_json
 
 _TORCH_MODES = ("eager", "channels_last", "compile")
+_RUNTIME_MODES = {"onnxruntime": ["default"], "openvino": ["latency", "throughput"]}
 
 
-def _fastest_torch(job: Job, modes: list[str]) -> tuple[str, Worker, dict[str, Any]]:
+def _fastest(job: Job, modes: list[str]) -> tuple[str, Worker, dict[str, Any]]:
     """Tries each mode, and leaves the fastest running. torch.compile gets the faster eager layout."""
     tried: dict[str, Any] = {}
     best: tuple[str, Worker] | None = None
@@ -28,7 +28,7 @@ def _fastest_torch(job: Job, modes: list[str]) -> tuple[str, Worker, dict[str, A
         if mode == "compile" and best and best[0] == "channels_last":
             mode = "compile_channels_last"
         try:
-            worker = Worker(dataclasses.replace(job, side="torch", mode=mode))
+            worker = Worker(dataclasses.replace(job, mode=mode))
             worker.time_round()
         except RuntimeError as error:
             tried[mode] = {"failed": str(error)}
@@ -42,18 +42,21 @@ def _fastest_torch(job: Job, modes: list[str]) -> tuple[str, Worker, dict[str, A
             best, loser = loser, best
         if loser:
             loser[1].close(describe=False)
-            tried[loser[0]]["peak_megabytes"] = loser[1].facts["peak_megabytes"]
     if best is None:
-        raise SystemExit(f"No PyTorch mode ran: {tried}")
+        raise SystemExit(f"No mode of {job.side} ran: {tried}")
     best[1].rates.clear()
     return *best, tried
 
 
-def measure(job: Job, rounds: int, torch_modes: list[str], stock: bool) -> dict[str, Any]:
+def measure(job: Job, rounds: int, peers: dict[str, list[str]], stock: bool) -> dict[str, Any]:
+    """`peers` gives the modes to try of each. `ratio` is against the fastest of them all."""
     sides = {"jax": Worker(job)}
     result: dict[str, Any] = {"torch": None, "ratio": None}
-    if torch_modes:
-        result["torch_mode"], sides["torch"], result["torch_modes"] = _fastest_torch(job, torch_modes)
+    if peers.keys() - {"torch"}:
+        Worker(dataclasses.replace(job, side="torch", mode="export")).close(describe=False)
+    for name, modes in peers.items():
+        chosen = _fastest(dataclasses.replace(job, side=name), modes)
+        result[f"{name}_mode"], sides[name], result[f"{name}_modes"] = chosen
     for _ in range(rounds):
         for worker in sides.values():
             worker.time_round()
@@ -61,8 +64,17 @@ def measure(job: Job, rounds: int, torch_modes: list[str], stock: bool) -> dict[
         worker.close()
         result[name] = statistics.median(worker.rates)
         result[f"{name}_details"] = {"spread": [min(worker.rates), max(worker.rates)], **worker.facts}
-    if torch_modes:
-        result["ratio"] = result["jax"] / result["torch"]
+    if peers:
+        result["fastest_peer"] = max(peers, key=result.__getitem__)
+        result["ratio"] = result["jax"] / result[result["fastest_peer"]]
+    if "torch" in peers:
+        worker = Worker(dataclasses.replace(job, side="torch", mode=result["torch_mode"], keeps_heap=False))
+        worker.time_round()
+        worker.close(describe=False)
+        result["torch_details"] |= {
+            "peak_megabytes": worker.facts["peak_megabytes"],
+            "default_malloc": worker.rates[0],
+        }
     if stock and result["jax_details"]["platform"] == "cpu":  # elsewhere our side is stock XLA
         worker = Worker(dataclasses.replace(job, mode="stock"))
         worker.time_round()
@@ -72,30 +84,17 @@ def measure(job: Job, rounds: int, torch_modes: list[str], stock: bool) -> dict[
 
 
 def _show(phase: str, result: dict[str, Any]) -> None:
-    print(
-        f"{phase}: "
-        + (f"{result['ratio']:.2f} times PyTorch ({result['torch_mode']})" if result["ratio"] else "")
-    )
-    for side in ("jax", "torch"):
+    print(f"{phase}: " + (f"{result['ratio']:.2f} times {result['fastest_peer']}" if result["ratio"] else ""))
+    for side in ("jax", "torch", *_RUNTIME_MODES):
         if details := result.get(f"{side}_details"):
             low, high = details["spread"]
             print(
-                f"  {side:6}{result[side]:12,.1f}/s ({low:,.1f} to {high:,.1f}), first call"
+                f"  {side:12}{result[side]:12,.1f}/s ({low:,.1f} to {high:,.1f}), first call"
                 f" {details['first_call_seconds']:.1f} s, peak {details['peak_megabytes']:,.0f} MiB"
             )
     if "stock_xla" in result:
-        print(f"  stock {result['stock_xla']:12,.1f}/s")
+        print(f"  stock XLA   {result['stock_xla']:12,.1f}/s")
     sys.stdout.flush()
-
-
-def _machine(with_torch: bool) -> dict[str, Any]:
-    libraries = ("jax", "torch") if with_torch else ("jax",)
-    versions = {name: importlib.metadata.version(name) for name in libraries}
-    return {
-        "system": platform.machine(),
-        "cores": os.cpu_count(),
-        **versions,
-    }
 
 
 def main() -> None:
@@ -106,7 +105,7 @@ def main() -> None:
     parser.add_argument("--precision", choices=("float32", "bfloat16"), default="float32")
     parser.add_argument("--batch-sizes", nargs="+", type=int, metavar="N", help="default: the paper's")
     parser.add_argument(
-        "--devices", nargs="+", type=int, default=[1], metavar="N", help="PyTorch runs on one only"
+        "--devices", nargs="+", type=int, default=[1], metavar="N", help="the peers run on one only"
     )
     parser.add_argument(
         "--scene", nargs=2, type=int, metavar=("ROWS", "COLS"), help="the scene that infer maps"
@@ -116,10 +115,21 @@ def main() -> None:
     parser.add_argument(
         "--torch-modes", nargs="*", choices=_TORCH_MODES, default=list(_TORCH_MODES), help="or none"
     )
+    parser.add_argument(
+        "--runtimes", nargs="*", choices=_RUNTIME_MODES, help="for prediction; default: both, beside PyTorch"
+    )
     parser.add_argument("--no-stock", action="store_true", help="skip stock XLA, which is slow on a CPU")
     arguments = parser.parse_args()
 
     workload, sweep = WORKLOADS[arguments.model], []
+    peers = {"torch": arguments.torch_modes} if arguments.torch_modes else {}
+    asked = [name for name in _RUNTIME_MODES if peers] if arguments.runtimes is None else arguments.runtimes
+    runtimes = {name: _RUNTIME_MODES[name] for name in asked if importlib.util.find_spec(name)}
+    if missing := set(asked) - set(runtimes):
+        print(
+            f"warning: the ratios leave out {' and '.join(missing)}. Install the `bench` extra.",
+            file=sys.stderr,
+        )
     sizes = arguments.batch_sizes or [load_config(workload.config).train.batch_size]
     with tempfile.TemporaryDirectory() as folder:
         overrides = workload.write(Path(folder) / "data", arguments.scene) | {
@@ -131,15 +141,15 @@ def main() -> None:
             for phase in arguments.phases:
                 keys = overrides | {"train.batch_size": size}
                 job = Job("jax", "ours", phase, workload.config, keys, folder, devices, arguments.seconds)
-                modes = arguments.torch_modes if devices == 1 else []
-                point[phase] = measure(job, arguments.rounds, modes, not arguments.no_stock)
+                others = peers | (runtimes if phase == "infer" else {}) if devices == 1 else {}
+                point[phase] = measure(job, arguments.rounds, others, not arguments.no_stock)
                 _show(phase, point[phase])
             sweep.append(point)
     if arguments.json:
         setting = {"model": arguments.model, "precision": arguments.precision}
         setting |= {
             "scene": arguments.scene or workload.scene,
-            "machine": _machine(bool(arguments.torch_modes)),
+            "machine": machine("jax", *peers, *runtimes),
         }
         write_json(arguments.json, setting | sweep[0] | ({"sweep": sweep} if len(sweep) > 1 else {}))
 

@@ -59,6 +59,8 @@ def prepare(job: Job) -> Work:
             (logits[0] if isinstance(logits, list) else logits).softmax(1).cpu()
         return units
 
+    if job.mode == "export":
+        return Work(lambda: _export(twin, inputs, units, folder), lambda: None, dict)
     run = train if job.phase == "train" else infer
     # Freezing folds batch norm and repacks the weights, as one would for deployment.
     options = {"freezing": job.phase == "infer"}
@@ -75,6 +77,26 @@ def prepare(job: Job) -> Work:
         }
 
     return Work(lambda: run(network), torch.cuda.synchronize if _DEVICE == "cuda" else lambda: None, describe)
+
+
+class _Probabilities(torch.nn.Module):
+    def __init__(self, twin: torch.nn.Module) -> None:
+        super().__init__()
+        self.twin = twin
+
+    def forward(self, *inputs: torch.Tensor) -> torch.Tensor:
+        logits = self.twin(*inputs)
+        return (logits[0] if isinstance(logits, list) else logits).softmax(1)
+
+
+def _export(twin: torch.nn.Module, inputs: list[torch.Tensor], units: int, folder: Path) -> int:
+    """Writes the twin for the other runtimes, with fixed shapes, beside its inputs and its result."""
+    network, names = _Probabilities(twin).eval(), [f"input_{i}" for i in range(len(inputs))]
+    with torch.no_grad():
+        torch.onnx.export(network, tuple(inputs), folder / "twin.onnx", input_names=names, dynamo=False)
+        arrays = dict(zip([*names, "probabilities"], [*inputs, network(*inputs)], strict=True))
+    np.savez(folder / "twin.npz", units=units, **{name: x.cpu().numpy() for name, x in arrays.items()})
+    return units
 
 
 def _whole_scene(config: Config) -> tuple[list[torch.Tensor], int]:

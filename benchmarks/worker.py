@@ -17,14 +17,15 @@ from msrs_jax.config import Config, load_config
 
 @dataclass(frozen=True)
 class Job:
-    side: str  # "jax" or "torch"
-    mode: str  # ours or stock; eager, channels_last, compile or compile_channels_last
+    side: str  # "jax", "torch", "onnxruntime" or "openvino"
+    mode: str  # ours or stock; PyTorch's mode; OpenVINO's hint
     phase: str  # "train" or "infer"
     config: str
     overrides: dict[str, Any]
     folder: str  # where the JAX side leaves the weights and a batch for the PyTorch side
     devices: int
     seconds: float  # the least length of a round
+    keeps_heap: bool = True  # for PyTorch: a malloc setting that makes it faster, and larger
 
     def load_config(self) -> Config:
         return load_config(self.config, self.overrides)
@@ -82,10 +83,11 @@ def _serve(job: Job) -> None:
     os.dup2(2, 1)  # libraries print too
     if job.side == "jax":
         allocator.keep_freed_memory()
-    else:
+    elif job.side == "torch" and job.keeps_heap:
         allocator.keep_heap(any_size=True)
     input()
-    work: Work = importlib.import_module(f"benchmarks.{job.side}_side").prepare(job)
+    side = job.side if job.side in ("jax", "torch") else "runtime"
+    work: Work = importlib.import_module(f"benchmarks.{side}_side").prepare(job)
     began = time.perf_counter()
     work.run()
     work.finish()
