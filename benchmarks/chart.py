@@ -1,4 +1,4 @@
-"""The chart of docs/performance.md: each ratio against PyTorch, and the arithmetic that was saved."""
+"""The chart of docs/performance.md: each ratio against the fastest peer, and the arithmetic saved."""
 
 import math
 from html import escape
@@ -29,7 +29,7 @@ def chart(runs: list[dict[str, Any]]) -> str:
     def place(ratio: float) -> float:
         return _LEFT + (_RIGHT - _LEFT) * (math.log2(ratio) - low) / (high - low)
 
-    parts = [_text(12, 20, "Times the speed of the fastest PyTorch mode")]
+    parts = [_text(12, 20, "Times the speed of the fastest peer")]
     parts += [_tick(470, 20), _text(480, 20, "the gain from less arithmetic alone")]
     for power in range(low, high + 1):
         x = place(2**power)

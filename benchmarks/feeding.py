@@ -101,6 +101,9 @@ class _Meter:
             write(*arguments)
             self.saves.append(time.perf_counter() - began)
 
+        # XLA runs a program without arithmetic in the caller's thread, where its copies would count as ours.
+        copied = loop._copied
+        copying = jit(lambda arrays: (copied(arrays), jnp.square(max(arrays, key=np.size)).sum()))
         patches = [
             (Step, "_update", lambda _, state, batch, *__: (state, _touch(batch))),
             (
@@ -112,7 +115,7 @@ class _Meter:
             (dispatch.Dispatcher, "run", noting),
             (StreamedFeed, "read", reading),
             (loop._Loop, "_write", writing),
-            (loop, "_copied", self.counted(loop._copied, 1)),
+            (loop, "_copied", self.counted(lambda arrays: copying(arrays)[0], 1)),
             (Devices, "shard", self.counted(Devices.shard, 0)),
             (jax, "jit", lambda function, **options: self.counted(jit(function, **options), 1)),
         ]

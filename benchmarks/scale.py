@@ -187,7 +187,10 @@ def main() -> None:
         result = cases[arguments.case](Path(folder), arguments)
     print(result)
     if arguments.json:
-        setting = {"case": arguments.case, "model": arguments.model, "tiles": arguments.tiles}
+        model = arguments.model or (
+            "feedback_fcn" if arguments.case in ("maps", "refined", "launch") else None
+        )
+        setting = {"case": arguments.case, "model": model, "tiles": arguments.tiles}
         write_json(arguments.json, result | setting | {"machine": machine("jax")})
 
 

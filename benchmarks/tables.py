@@ -1,4 +1,4 @@
-"""Makes the tables and the chart of docs/performance.md from `benchmarks.throughput --json` files."""
+"""Makes the tables and the chart of docs/performance.md from the files in benchmarks/results/."""
 
 import argparse
 import json
@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from benchmarks import host_tables
 from benchmarks.chart import chart
 
 Run = dict[str, Any]
 
 _PHASES = ("train", "infer")
+_PEERS = {"torch": "PyTorch", "onnxruntime": "ONNX Runtime", "openvino": "OpenVINO"}
 _MISSING = "not run"
 # The accelerator of the scaling estimate, in FLOP/s and bytes a second. These are round numbers.
 _COMPUTE, _MEMORY, _LINK = 100e12, 1e12, 100e9
@@ -34,12 +36,18 @@ def _millions(count: float) -> str:
 
 
 def speed(runs: list[Run]) -> Iterator[list[str]]:
-    yield ["network", "", "ours", "PyTorch", "its mode", "ratio", "peak MiB, ours / its", "first call, s"]
+    yield ["network", "", "ours", "fastest peer", "which", "ratio", "peak MiB, ours / its", "first call, s"]
     for head, _, result in _results(runs):
-        sides = [result[key] for key in ("jax_details", "torch_details") if key in result]
+        peer = result.get("fastest_peer", "torch")
+        sides = [result[key] for key in ("jax_details", f"{peer}_details") if key in result]
         theirs = [_MISSING, "", ""]
         if result["ratio"]:
-            theirs = [_rate(result, "torch"), result["torch_mode"], f"**{result['ratio']:.1f}**"]
+            mode = result[f"{peer}_mode"].replace("compile_", "compiled, ").replace("_", "-")
+            theirs = [
+                _rate(result, peer),
+                _PEERS[peer] + f", {mode}" * (mode != "default"),
+                f"**{result['ratio']:.1f}**",
+            ]
         yield [
             *head,
             _rate(result, "jax"),
@@ -47,6 +55,16 @@ def speed(runs: list[Run]) -> Iterator[list[str]]:
             " / ".join(f"{side['device_peak_megabytes'] or side['peak_megabytes']:,.0f}" for side in sides),
             " / ".join(f"{side['first_call_seconds']:.0f}" for side in sides),
         ]
+
+
+def peers(runs: list[Run]) -> Iterator[list[str]]:
+    """Everyone's speed as a multiple of PyTorch's."""
+    yield ["network", "", "ours", "ONNX Runtime", "OpenVINO", "ours on stock XLA", "PyTorch's peak MiB"]
+    for head, _, result in _results(runs):
+        if result["torch"]:
+            sides, details = ("jax", "onnxruntime", "openvino", "stock_xla"), result["torch_details"]
+            ratios = [f"{result[side] / result['torch']:.2f}" if side in result else "" for side in sides]
+            yield [*head, *ratios, f"{details['device_peak_megabytes'] or details['peak_megabytes']:,.0f}"]
 
 
 def matmul_peak(runs: list[Run]) -> float:
@@ -109,16 +127,30 @@ def read(path: Path) -> list[Run]:
     ] or [run]
 
 
+def markdown(files: list[Path]) -> list[str]:
+    """Every table that the files have results for."""
+    results = [result for path in files for result in read(path)]
+    runs = [result for result in results if any(map(result.__contains__, _PHASES))]
+    tables = [
+        *(table(runs) for table in (speed, peers, sources, scaling)),
+        *(table(results) for table in (host_tables.feeding, host_tables.launch, host_tables.memory)),
+    ]
+    return [
+        "\n".join("| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows))
+        for head, *rows in tables
+        if rows
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+", type=Path)
     parser.add_argument("--chart", type=Path, metavar="SVG")
     arguments = parser.parse_args()
-    runs = [run for path in arguments.files for run in read(path)]
-    for table in (speed, sources, scaling):
-        head, *rows = table(runs)
-        print(*("| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows)), "", sep="\n")
-    print(f"Matrix-multiply peak: {matmul_peak(runs) / 1e9:,.0f} GFLOP/s")
+    print(*markdown(arguments.files), sep="\n\n", end="\n\n")
+    runs = [run for path in arguments.files for run in read(path) if any(map(run.__contains__, _PHASES))]
+    if runs:
+        print(f"Matrix-multiply peak: {matmul_peak(runs) / 1e9:,.0f} GFLOP/s")
     if arguments.chart:
         compared = [run for run in runs if all(run.get(phase, {}).get("ratio") for phase in _PHASES)]
         if not compared:

@@ -5,6 +5,7 @@ import importlib.metadata
 import os
 import platform
 import re
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -89,12 +90,17 @@ def run(arguments: argparse.Namespace) -> int:
 
     import jax
 
+    from msrs_jax.describe import show
     from msrs_jax.io.atomic import write_json
 
     leads = hosts is None or jax.process_index() == 0
-    report = doctor(
-        arguments.networks, show=lambda line: (leads or "FAILED" in line) and print(line, flush=True)
-    )
+
+    def tell(line: str) -> None:
+        if leads or "FAILED" in line:
+            show(line)
+            sys.stdout.flush()
+
+    report = doctor(arguments.networks, show=tell)
     if arguments.json and leads:
         write_json(arguments.json, report)
     return 0 if report["passed"] else 1

@@ -37,6 +37,12 @@ def logger_as_imported():
     logger.setLevel(logging.NOTSET)
 
 
+@pytest.fixture(autouse=True)
+def no_stored_programs(monkeypatch):
+    """A command turns them on for its whole process, where a later test may patch what they hold."""
+    monkeypatch.setattr("msrs_jax.environment.keeps_programs", False)
+
+
 @pytest.fixture
 def shallow(monkeypatch):
     """ResNets of fewer blocks, since compiling them is most of a test's time."""

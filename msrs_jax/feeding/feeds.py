@@ -4,7 +4,6 @@ A feed yields chunks: the batches of `length` steps in a row, as arrays (length,
 """
 
 import contextlib
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from typing import Any
@@ -21,8 +20,6 @@ from msrs_jax.data.samples import DRAWS, Samples
 from msrs_jax.feeding.kit import Arrays, Kit, rows, total_bytes
 from msrs_jax.parallel.mesh import AXIS, STACKED, WHOLE, Devices
 
-log = logging.getLogger(__name__)
-
 Chunks = Generator[Arrays, None, None]
 
 MOST_STEPS = 200  # in a chunk
@@ -34,6 +31,7 @@ _TRIES_AT_ONCE = 16  # of the shuffle's cipher, between two looks at whether all
 
 class Feed(ABC):
     length = 1
+    note = ""  # for the log
 
     def __init__(self, samples: Samples, order: Order, devices: Devices) -> None:
         self._samples, self._order, self._devices = samples, order, devices
@@ -88,6 +86,8 @@ class _KitFeed(Feed):
 class StreamedFeed(_KitFeed):
     """The host's threads read a chunk's parts, and the devices put them together."""
 
+    note = "The training samples are streamed to the devices."
+
     def __init__(self, samples: Samples, order: Order, devices: Devices, kit: Kit, total: int) -> None:
         kit.prepare_stream(room_on_host())
         super().__init__(samples, order, devices, kit)
@@ -110,6 +110,8 @@ class StreamedFeed(_KitFeed):
 
 class ResidentFeed(_KitFeed):
     """Every device holds all samples, and chooses, cuts and augments its share of each batch."""
+
+    note = "The training samples stay on each device."
 
     def __init__(self, samples: Samples, order: Order, devices: Devices, kit: Kit, total: int) -> None:
         super().__init__(samples, order, devices, kit)
@@ -179,9 +181,6 @@ def choose_feed(samples: Samples, order: Order, config: TrainConfig, devices: De
         kit = kit_for(samples, config.augment)
     if kit is None:
         return HostFeed(samples, order, devices, config.augment)
-    size = kit.table_bytes()
-    if config.feed == "resident" or (config.feed == "auto" and size <= room_for_data(devices)):
-        log.info("The training samples, %.1f MB, stay on each device.", size / 1e6)
+    if config.feed == "resident" or (config.feed == "auto" and kit.table_bytes() <= room_for_data(devices)):
         return ResidentFeed(samples, order, devices, kit, total)
-    log.info("The training samples, %.1f MB, are streamed to the devices.", size / 1e6)
     return StreamedFeed(samples, order, devices, kit, total)

@@ -128,6 +128,8 @@ class _Loop:
             return
         order = Order(lesson.samples.labels, config.train.batch_size, config.seed, self._odds())
         self.feed = choose_feed(lesson.samples, order, config.train, devices, self.total)
+        if self.feed.note:
+            log.info(self.feed.note)
         self.validator = None
         if validation is not None and len(validation.labels):
             forward = Forward(task, self.network, devices, config.train.batch_size)

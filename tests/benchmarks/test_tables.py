@@ -3,8 +3,9 @@ from xml.etree import ElementTree
 
 import pytest
 
-from benchmarks import tables
+from benchmarks import tables, throughput
 from benchmarks.chart import chart
+from tests.tiny import ROOT
 
 
 def point(devices=1, ratio=4.0):
@@ -37,3 +38,32 @@ def test_bars_are_logarithmic_and_point_left_where_pytorch_wins():
     bars = [(float(e.get("x")), float(e.get("width"))) for e in svg if e.get("height") == "14"]
     (left, slower), (one, faster) = bars[::2]
     assert (left + slower, faster) == pytest.approx((one, 2 * slower), abs=2)
+
+
+def test_the_manual_s_tables_are_those_of_the_committed_results():
+    files = list((ROOT / "benchmarks/results").glob("*.json"))
+    manual, printed = (ROOT / "docs/performance.md").read_text(), tables.markdown(files)
+    assert len(printed) == 7
+    assert [line for table in printed for line in table.splitlines() if line not in manual] == []
+    assert all(json.loads(file.read_text())["machine"]["processor"] for file in files)
+
+
+def test_the_ratio_is_against_the_fastest_peer(monkeypatch):
+    rates = {"jax": 12, "torch": 2, "onnxruntime": 4, "openvino": 3}
+
+    class Worker:
+        def __init__(self, job):
+            self.rates, self.rate = [], rates[job.side]
+            self.facts = {"first_call_seconds": 9, "peak_megabytes": 200 if job.keeps_heap else 100}
+
+        def time_round(self):
+            self.rates.append(self.rate)
+
+        def close(self, describe=True):
+            pass
+
+    monkeypatch.setattr(throughput, "Worker", Worker)
+    job = throughput.Job("jax", "ours", "infer", "agcnet", {}, "", 1, 1)
+    result = throughput.measure(job, 1, {name: ["mode"] for name in list(rates)[1:]}, stock=False)
+    assert (result["fastest_peer"], result["ratio"]) == ("onnxruntime", 3)
+    assert result["torch_details"]["peak_megabytes"] == 100

@@ -77,13 +77,14 @@ def two_hosts(keys, workdir):
         cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--num-processes", "2"]
     keys = keys | {"train.feed": "resident"}
     return [
-        tiny.start(NETWORK, keys, folder, *cluster, "--process-id", str(i), devices=2)
+        tiny.start("feedback_fcn", keys, folder, *cluster, "--process-id", str(i), devices=2)
         for i, folder in enumerate((workdir, workdir.with_name("elsewhere")))
     ]
 
 
-def test_hosts_survive_a_death_stop_together_and_resume_on_one_device(keys, tmp_path):
-    workdir, hosts, endless = tmp_path / "run", [], keys | {"train.steps": 10**6}
+def test_hosts_survive_a_death_stop_together_and_resume_on_one_device(tmp_path):
+    small = {"model.modules": 1, "model.feedback": False, "model.mask": False, "train.steps": 10**6}
+    workdir, hosts, endless = tmp_path / "run", [], tiny.overrides("feedback_fcn", tmp_path / "data") | small
     try:
         hosts += two_hosts(endless, workdir)
         tiny.wait_until(lambda: newest(workdir), hosts[0])
@@ -103,7 +104,7 @@ def test_hosts_survive_a_death_stop_together_and_resume_on_one_device(keys, tmp_
     stopped = newest(workdir)
     assert f"saved at step {stopped} " in said and not (tmp_path / "elsewhere").exists()
 
-    alone = tiny.start(NETWORK, endless | {"train.checkpoint_seconds": 0.01}, workdir)
+    alone = tiny.start("feedback_fcn", endless | {"train.checkpoint_seconds": 0.01}, workdir)
     tiny.wait_until(lambda: newest(workdir) > stopped, alone)
     alone.terminate()
     assert f"Resuming at step {stopped} " in tiny.finish(alone, 128 + signal.SIGTERM)

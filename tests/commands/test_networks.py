@@ -159,7 +159,10 @@ def test_nothing_of_the_cpu_is_left_on_accelerators(run):
 
 
 def test_four_devices_match_one(run, tmp_path):
-    tiny.finish(tiny.start(run.network, run.keys, tmp_path, devices=4))
+    if run.network == "agcnet" and not os.environ.get("MSRS_LONG_TESTS"):
+        pytest.skip("the test of two processes has four devices too")
+    feed = "resident" if run.network in ("sms_aacf", "feedback_fcn") else "host"
+    tiny.finish(tiny.start(run.network, run.keys | {"train.feed": feed}, tmp_path, devices=4))
     assert len(json.loads((tmp_path / "config.json").read_text())["devices"]) == 4
     tiny.assert_close_runs(tmp_path, run.workdir)
     assert_same_predictions(run, tmp_path)
@@ -170,6 +173,7 @@ def test_two_processes_of_two_devices_match_one(run, tmp_path):
         pytest.skip("set MSRS_LONG_TESTS=1 to start two processes for every network")
     command = [tiny.ROOT / "launch/local.sh", "--processes", "2", "--cpu-devices", "2", run.network]
     command += ["--workdir", tmp_path, *tiny.flags(run.keys)]
+    command += ["--config.train.feed=streamed"] * (run.network != "msa_net")  # whose crops would differ
     env = os.environ | {"PYTHON": sys.executable}
     done = subprocess.run(command, cwd=tiny.ROOT, env=env, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr

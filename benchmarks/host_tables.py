@@ -1,0 +1,47 @@
+"""The tables of `benchmarks.feeding` and `benchmarks.scale`. Each picks its own from all results."""
+
+from collections.abc import Iterator
+from typing import Any
+
+Results = list[dict[str, Any]]
+
+
+def feeding(results: Results) -> Iterator[list[str]]:
+    resident = ["resident: host ms", "bytes sent", "dispatches"]
+    yield ["network", "batch", *resident, "streamed: host ms", "samples/s a core", "from disk", "a save, s"]
+    for x in (result for result in results if "host_ms_per_step" in result):
+        streamed, stored = x["streamed"], x.get("streamed_from_disk")
+        yield [
+            f"`{x['model']}`",
+            str(x["batch_size"]),
+            f"{x['host_ms_per_step']:.3f}",
+            f"{x['bytes_per_step']:,.0f}",
+            f"{x['dispatches_per_step']:.3f}",
+            f"{streamed['host_ms_per_step']:.2f}",
+            f"{streamed['samples_per_second_per_core']:,.0f}",
+            f"{stored['samples_per_second_per_core']:,.0f}" if stored else "",
+            f"{x['background_seconds_per_save']:.1f}",
+        ]
+
+
+def launch(results: Results) -> Iterator[list[str]]:
+    yield ["network", "first tile starts, s", "first tile ends, s", "file written, s", "peak MiB"]
+    for x in (result for result in results if result.get("case") == "launch"):
+        whole = [f"{x['seconds']:.0f}", f"{x['peak_megabytes']:,.0f}"] if "seconds" in x else ["not run", ""]
+        yield [
+            f"`{x['model']}`",
+            *(f"{x[f'first_tile_{at}_seconds']:.1f}" for at in ("starts", "ends")),
+            *whole,
+        ]
+
+
+def memory(results: Results) -> Iterator[list[str]]:
+    yield ["network", "config", "tiles classified", "peak MiB, 1000²", "3162²", "ratio"]
+    for x in (result for result in results if result.get("case") in ("maps", "refined")):
+        yield [
+            f"`{x['model']}`",
+            "the paper's" if x["case"] == "maps" else "default, refined",
+            str(x["tiles"] or "all"),
+            *(f"{x[size]['peak_megabytes']:,.0f}" for size in ("small", "large")),
+            f"{x['peak_megabytes_ratio']:.2f}",
+        ]
