@@ -1,6 +1,7 @@
 """Classifies a scene into a GeoTIFF, or chips into a CSV, with a trained run."""
 
 import argparse
+import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -103,7 +104,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    runtime.start(cluster(arguments))
+    with runtime.loading():
+        runtime.start(cluster(arguments))
+        importlib.import_module("msrs_jax.run.mapping")
     names = ("pan", "probabilities", "confidence", "bands", "nodata", "polygons", "min_area")
     extras = {name: getattr(arguments, name) for name in names}
     out = predict(arguments.run, arguments.image, arguments.out, **extras)

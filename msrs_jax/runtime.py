@@ -3,9 +3,12 @@
 These are process-wide, so the commands do them, and importing the package does not.
 """
 
+import contextlib
+import gc
 import logging
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from msrs_jax import environment
@@ -17,6 +20,17 @@ def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
     # When a save fails, TensorStore's other writes report to an event loop that Orbax has closed.
     if not (isinstance(event.exc_value, RuntimeError) and str(event.exc_value) == "Event loop is closed"):
         sys.__unraisablehook__(event)
+
+
+@contextlib.contextmanager
+def loading() -> Iterator[None]:
+    """Surrounds heavy imports. They leave no garbage, and looking for it takes much of their time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def start(hosts: dict[str, Any] | None = None, *, announce: bool = True) -> None:
