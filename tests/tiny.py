@@ -12,6 +12,7 @@ from benchmarks import synthetic
 from msrs_jax.config import load_config
 
 ROOT = Path(__file__).resolve().parents[1]
+LONG = bool(os.environ.get("MSRS_LONG_TESTS"))
 
 MODELS = {
     "sms_aacf": {"model.components": 7, "model.large_patch": 9, "model.small_patch": 7},

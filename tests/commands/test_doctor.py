@@ -14,7 +14,7 @@ def doctor(monkeypatch, tmp_path, *networks):
 def test_a_sound_machine_passes_and_the_report_has_no_secrets(monkeypatch, tmp_path, capsys):
     monkeypatch.setenv("HF_TOKEN", "hush")
     monkeypatch.setenv("JAX_COORDINATOR_ADDRESS", "hush:1")
-    status, report = doctor(monkeypatch, tmp_path, "agcnet")
+    status, report = doctor(monkeypatch, tmp_path, "feedback_fcn")
     said = capsys.readouterr().out
     assert status == 0 and report["passed"], said
     assert [x["check"] for x in report["checks"]] == ["inference", "map", "gradients", "batches", "training"]

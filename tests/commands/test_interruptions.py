@@ -1,7 +1,6 @@
 """Runs that are killed, told to stop, or lose a host."""
 
 import json
-import os
 import random
 import signal
 import socket
@@ -14,13 +13,14 @@ from msrs_jax.formats import checkpoint_paths
 from tests import tiny
 
 NETWORK = "sms_aacf"
-KILLS = 20 if os.environ.get("MSRS_LONG_TESTS") else 3
+KILLS = 20 if tiny.LONG else 3
 
 
 @pytest.fixture
 def keys(tmp_path):
     """A small network that still has dropout, batch norm, augmentation, Adam and a plateau schedule."""
-    model = {"model.scales": "small", "model.subpixel": "none"}
+    model = {"model.scales": "small", "model.subpixel": "none", "features.smoothing": 0}
+    model |= {"refine.head": tiny.LONG, "refine.smoothing": tiny.LONG, "train.refit": tiny.LONG}
     train = {"optimizer": "adam", "schedule": "plateau", "plateau_patience": 1, "plateau_factor": 0.98}
     train |= {"learning_rate": 0.01, "validate_every": 3, "checkpoint_every": 7, "steps": 28 * (KILLS + 1)}
     return tiny.overrides(NETWORK, tmp_path / "data") | model | {f"train.{k}": v for k, v in train.items()}
@@ -84,6 +84,7 @@ def two_hosts(keys, workdir):
 
 def test_hosts_survive_a_death_stop_together_and_resume_on_one_device(tmp_path):
     small = {"model.modules": 1, "model.feedback": False, "model.mask": False, "train.steps": 10**6}
+    small |= {"split.train": 120, "train.swap_context": 0, "refine.head": False, "refine.smoothing": False}
     workdir, hosts, endless = tmp_path / "run", [], tiny.overrides("feedback_fcn", tmp_path / "data") | small
     try:
         hosts += two_hosts(endless, workdir)

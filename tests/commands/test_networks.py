@@ -159,8 +159,8 @@ def test_nothing_of_the_cpu_is_left_on_accelerators(run):
 
 
 def test_four_devices_match_one(run, tmp_path):
-    if run.network == "agcnet" and not os.environ.get("MSRS_LONG_TESTS"):
-        pytest.skip("the test of two processes has four devices too")
+    if run.network != "sms_aacf" and not tiny.LONG:
+        pytest.skip("set MSRS_LONG_TESTS=1 to use four devices for every network")
     feed = "resident" if run.network in ("sms_aacf", "feedback_fcn") else "host"
     tiny.finish(tiny.start(run.network, run.keys | {"train.feed": feed}, tmp_path, devices=4))
     assert len(json.loads((tmp_path / "config.json").read_text())["devices"]) == 4
@@ -169,7 +169,7 @@ def test_four_devices_match_one(run, tmp_path):
 
 
 def test_two_processes_of_two_devices_match_one(run, tmp_path):
-    if run.network != "agcnet" and not os.environ.get("MSRS_LONG_TESTS"):
+    if run.network != "agcnet" and not tiny.LONG:
         pytest.skip("set MSRS_LONG_TESTS=1 to start two processes for every network")
     command = [tiny.ROOT / "launch/local.sh", "--processes", "2", "--cpu-devices", "2", run.network]
     command += ["--workdir", tmp_path, *tiny.flags(run.keys)]

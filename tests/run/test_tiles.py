@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 from flax import nnx
@@ -17,6 +19,8 @@ class Echo:
 
     def __init__(self):
         self.asked = []
+
+    arithmetic = contextlib.nullcontext
 
     def tile_reader(self, scene):
         def read(window):
