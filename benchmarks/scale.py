@@ -69,15 +69,14 @@ def _repeated_predict(
     )
     inputs = [f"--{key}={files[f'data.{key}']}" for key in ("image", "pan") if f"data.{key}" in files]
     words = (
-        "benchmarks.watched_predict",
         arguments.tiles,
         folder / config,
         *inputs,
         "--out",
         folder / "map.tif",
     )
-    run(folder, *words, until="First tile starts")
-    return {"side": side, **run(folder, *words, until=until)}
+    run(folder, "benchmarks.watched_predict", *words, until="First tile starts")
+    return {"side": side, **run(folder, "benchmarks.watched_predict", *words, until=until)}
 
 
 def maps(folder: Path, arguments: argparse.Namespace, config: str | None = None) -> dict[str, Any]:

@@ -17,7 +17,8 @@ def watch(limit: int) -> None:
 
     from msrs_jax.run import mapping
 
-    classify, execute, results, count = mapping.classify_scene, pxla.ExecuteReplicated.__call__, [], 0
+    classify, execute, count = mapping.classify_scene, pxla.ExecuteReplicated.__call__, 0
+    results: list[Any] = []
 
     def starting(*arguments: Any) -> Any:
         pxla.ExecuteReplicated.__call__ = execute  # type: ignore[method-assign]
@@ -39,7 +40,7 @@ def watch(limit: int) -> None:
     def classify_scene(*arguments: Any, program: Any, **options: Any) -> Any:
         return classify(*arguments, program=lambda *given: watched(program, *given), **options)
 
-    mapping.classify_scene = classify_scene
+    mapping.classify_scene = classify_scene  # type: ignore[assignment]
 
 
 if __name__ == "__main__":

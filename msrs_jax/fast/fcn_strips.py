@@ -28,7 +28,7 @@ class _Chain:
         sources, weights = zip(*terms, strict=True)
         kernels, biases = zip(*weights, strict=True)
         self.spec += [*sources, _NONE][:2] + [gating, len(kernels[0]), relu, kernels[0].shape[-1]]
-        self.arrays += [jnp.concatenate(kernels, 2).ravel(), sum(biases)]
+        self.arrays += [jnp.concatenate(kernels, 2).ravel(), sum(biases[1:], biases[0])]
         return len(self.arrays) // 2
 
     def add_module(self, module: FeedbackModule, x: int) -> int:
