@@ -14,6 +14,7 @@ from msrs_jax.config.schema import NETWORKS
 from msrs_jax.fast.accelerate import NumpyRngs
 from msrs_jax.models import AgcNet, FeedbackFcn, HybridSn, MsaNet, SccaNet, SmsAacf
 from msrs_jax.tasks.base import network_class
+from tests import tiny
 
 pytestmark = pytest.mark.usefixtures("shallow")
 
@@ -69,6 +70,8 @@ def per_sample(logits):
 
 @every_network
 def test_it_learns_and_then_works_under_jvp_and_vmap(kind):
+    if kind.__name__ in ("SccaNet", "SmsAacf", "MsaNet", "AgcNet") and not tiny.LONG:
+        pytest.skip("set MSRS_LONG_TESTS=1 to train every plain module on stock XLA")
     network = kind(classes=2, **CASES[kind][0], rngs=NumpyRngs(0))
     optimiser = nnx.Optimizer(
         network,

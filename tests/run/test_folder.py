@@ -226,6 +226,7 @@ def test_bfloat16_learns_and_stores_float32(tmp_path):
         "scca_net",
         tmp_path,
         precision="bfloat16",
+        refit=False,
         steps=60,
         optimizer="adam",
         validate_every=60,
