@@ -34,6 +34,12 @@ def pool(values: jax.Array, corners: jax.Array, weights: jax.Array, reach: np.nd
     return native.call("crops_pool", result, values, corners.astype(jnp.int32), weights, spec=bounds)
 
 
+def mean(values: jax.Array, corners: jax.Array, along: np.ndarray) -> jax.Array:
+    """Sums with the weights `along` (side,) down and across, giving (crops, depth, channels)."""
+    result = floats(len(corners), len(values), values.shape[-1])
+    return native.call("crops_mean", result, values, corners.astype(jnp.int32), jnp.float32(along))
+
+
 def extent(mask: np.ndarray) -> tuple[int, int]:
     """The start and the stop of a line's true values."""
     return int(mask.argmax()), len(mask) - int(mask[::-1].argmax())

@@ -8,6 +8,7 @@ Weights may have a batch of 1, and a projection's a depth of 1, to serve every s
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,13 @@ def product(left: jax.Array, right: jax.Array, *, transposed: bool = False) -> j
     return lax.dot_general(left, right, (contracted, (leading, leading)))
 
 
+class Term(NamedTuple):
+    """Part of a projection, which is yet to be resized to the map's side and multiplied by its gate."""
+
+    values: jax.Array
+    gate: jax.Array | float = 1.0
+
+
 class LazyMap(ABC):
     side: int
     channels: int
@@ -45,6 +53,10 @@ class LazyMap(ABC):
 
         `reach` (n, rows, cols) is false where every sample's weight is zero, which need not be read.
         """
+
+    def terms(self, weights: jax.Array) -> list[Term]:
+        """What `project` would add up, for a kernel that does so as it reads."""
+        return [Term(self.project(weights))]
 
     def average(self, along: np.ndarray) -> jax.Array:
         """(batch, depth, k², channels): pools with each of `along` (k, side) down and each across."""
@@ -113,6 +125,9 @@ class _Resized(_Derived):
     def project(self, weights: jax.Array) -> jax.Array:
         return self._both_axes(self.source.project(weights), self.matrix)
 
+    def terms(self, weights: jax.Array) -> list[Term]:
+        return [Term(self.source.project(weights))]
+
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
         taps = self.matrix != 0
         return self.source.pool(self._both_axes(weights, self.matrix.T), taps.T @ reach @ taps)
@@ -132,6 +147,10 @@ class _Gated(_Derived):
     def project(self, weights: jax.Array) -> jax.Array:
         return self.source.project(weights * self.spectral[:, :, None]) * self.spatial[:, None, None]
 
+    def terms(self, weights: jax.Array) -> list[Term]:
+        terms = self.source.terms(weights * self.spectral[:, :, None])
+        return [Term(values, self.spatial * gate) for values, gate in terms]
+
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
         return self.source.pool(weights * self.spatial[:, None], reach) * self.spectral[:, :, None]
 
@@ -147,6 +166,9 @@ class _Sum(_Derived):
 
     def project(self, weights: jax.Array) -> jax.Array:
         return self.source.project(weights) + self.other.project(weights)
+
+    def terms(self, weights: jax.Array) -> list[Term]:
+        return self.source.terms(weights) + self.other.terms(weights)
 
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
         return self.source.pool(weights, reach) + self.other.pool(weights, reach)

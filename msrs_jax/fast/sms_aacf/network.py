@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from msrs_jax.fast.sms_aacf.branches import Branches
 from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, StoredMap
 from msrs_jax.fast.sms_aacf.narrow import NarrowConv, narrow_conv
 from msrs_jax.models.layers import BatchNorm, across_devices
 from msrs_jax.models.network import Maps
 from msrs_jax.models.sms_aacf import Aacf, Hfse, SmsAacf, cell_weights
+
+Filters = Sequence[NarrowConv] | Branches
 
 
 class FastSmsAacf(SmsAacf):
@@ -24,7 +27,7 @@ class FastSmsAacf(SmsAacf):
 
 
 def fuse(
-    network: SmsAacf, scales: Mapping[str, Sequence[LazyMap]], filters: Sequence[NarrowConv] | None = None
+    network: SmsAacf, scales: Mapping[str, Sequence[LazyMap]], filters: Filters | None = None
 ) -> tuple[jax.Array, Maps]:
     """AACF and HFSE, from MSFL's maps to the cells' means (batch, depth, cells, channels)."""
     maps: Maps = {}
@@ -41,6 +44,8 @@ def fuse(
     fused = join("both", [join(name, features) for name, features in scales.items()])
     if network.hfse is None:
         return fused.average(cell_weights(fused.side)), maps
+    if isinstance(filters, Branches):
+        return _hfse_in_kernels(network.hfse, fused, filters), maps
     cells, maps["hfse"] = _hfse(network.hfse, fused, filters)
     return cells, maps
 
@@ -79,6 +84,13 @@ def _hfse(hfse: Hfse, x: LazyMap, filters: Sequence[NarrowConv] | None) -> tuple
     pooled = jnp.concatenate([jnp.tensordot(grid, y) for y in supplements], 2).transpose(3, 1, 0, 2)
     enhanced = hfse.backbone(cells) + channel[:, :, None] * hfse.fuse(pooled)
     return enhanced, jnp.moveaxis(jnp.stack(supplements).mean((0, 3, 4)), -1, 0)
+
+
+def _hfse_in_kernels(hfse: Hfse, x: LazyMap, branches: Branches) -> jax.Array:
+    cells = x.average(cell_weights(x.side))
+    pooled = branches(x.terms(hfse.narrow.kernel[...].T[None, None]))
+    channel = hfse.channel_norm(hfse.channel(cells.mean(2)))
+    return hfse.backbone(cells) + channel[:, :, None] * hfse.fuse(pooled)
 
 
 def normalised_mean(norm: BatchNorm, x: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ from jax import lax
 
 from msrs_jax.fast.cpu import native
 from msrs_jax.fast.sms_aacf import crops
+from msrs_jax.fast.sms_aacf.branches import Branches
 from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, product
 from msrs_jax.fast.sms_aacf.network import fuse, hfse_filters
 from msrs_jax.models.sms_aacf import MSFL_LOSS, SmsAacf, upsampled
@@ -104,7 +105,7 @@ class KernelBlockMap(BlockMap):
         return crops.pool(*self.windows, weights, reach)
 
     def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
-        return LazyMap.mean_over_space(self, along)
+        return crops.mean(*self.windows, self.even(along))
 
 
 def _crops(x: jax.Array, corners: np.ndarray, side: int) -> jax.Array:
@@ -155,16 +156,12 @@ def in_blocks(network: SmsAacf, image: jax.Array, at_once: int | None = None) ->
     down, across = -(-rows // BLOCK), -(-cols // BLOCK)
     scales = tile_features(network, jnp.pad(image, ((0, -rows % BLOCK), (0, -cols % BLOCK), (0, 0))))
     side = network.common_side([x.side for maps in scales.values() for x in maps])
-    filters = hfse_filters(network.hfse, side, network.components - MSFL_LOSS) if network.hfse else None
+    kernels = all(crops.takes(x.values) for maps in scales.values() for x in maps)
+    kind, prepare = (KernelBlockMap, Branches) if kernels else (BlockMap, hfse_filters)
+    filters = prepare(network.hfse, side, network.components - MSFL_LOSS) if network.hfse else None
 
     def block(corner: jax.Array) -> jax.Array:
-        maps = {
-            name: [
-                (KernelBlockMap if crops.takes(x.values) else BlockMap)(x, corner[0], corner[1])
-                for x in features
-            ]
-            for name, features in scales.items()
-        }
+        maps = {name: [kind(x, corner[0], corner[1]) for x in features] for name, features in scales.items()}
         return fuse(network, maps, filters)[0].reshape(BLOCK**2, -1)
 
     corners = BLOCK * np.indices((down, across), np.int32).reshape(2, -1).T

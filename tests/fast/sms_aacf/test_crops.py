@@ -7,7 +7,7 @@ pytestmark = pytest.mark.usefixtures("kernels")
 
 # Sides below, at and across a vector's width, and counts that leave a register tile ragged.
 CASES = pytest.mark.parametrize(
-    ("side", "count", "n", "channels"), [(1, 1, 1, 16), (5, 7, 6, 112), (16, 16, 1, 32), (35, 9, 3, 112)]
+    ("side", "count", "n", "channels"), [(1, 1, 1, 16), (5, 7, 6, 112), (16, 37, 1, 32), (35, 9, 3, 112)]
 )
 
 
@@ -39,6 +39,16 @@ def test_pool_equals_a_weighted_sum_of_each_crop(side, count, n, channels):
     weights = reach * rng.standard_normal((count, n, side, side), np.float32)
     expected = np.einsum("bdrcf,bnrc->bdnf", cut, weights)
     ours = crops.pool(values, corners, weights, reach)
+    np.testing.assert_allclose(ours, expected, atol=2e-6 * np.abs(expected).max())
+
+
+@CASES
+def test_mean_equals_a_weighted_sum_down_and_across(side, count, n, channels):
+    rng = np.random.default_rng(side)
+    values, corners, cut = example(rng, side, count, channels)
+    along = rng.random(side, np.float32)
+    expected = np.einsum("bdrcf,r,c->bdf", cut, along, along)
+    ours = crops.mean(values, corners, along)
     np.testing.assert_allclose(ours, expected, atol=2e-6 * np.abs(expected).max())
 
 

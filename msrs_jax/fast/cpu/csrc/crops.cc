@@ -1,7 +1,7 @@
 // Sums over square crops of one map (depth, rows, cols, channels), read where they lie. Any corners give the
 // right result, and the speed comes from neighbouring crops sharing each row while it is in the cache.
 #include <algorithm>
-#include <numeric>
+#include <map>
 #include <vector>
 
 #include "runtime.h"
@@ -36,112 +36,128 @@ struct Extent {
   Index size() const { return most(to - from, 0); }
 };
 
-// From (cols, channels) to (channels, stride), where the stride is at least `cols` rounded up to a vector.
-void turn(const float* from, Index cols, Index channels, Index stride, float* to) {
-  for (Index col = 0; col < cols; col += W)
+// Brings floats that will be needed next into the cache, a few lines at a time.
+struct Ahead {
+  const float *at, *end;
+  Ahead(const float* from, Index size) : at(from), end(from + size) {}
+  void fetch(Index lines) {
+    for (; lines-- && at < end; at += 16) __builtin_prefetch(at, 0, 2);
+  }
+};
+
+// From N * W pixels to (channels, N * W).
+template <int N>
+void turn(const float* const* pixels, Index channels, float* to) {
+  for (int j = 0; j < N; ++j)
     for (Index c = 0; c < channels; c += W) {
       Vec block[W];
       UNROLL for (int i = 0; i < W; ++i)
-        block[i] = load(from + least(col + i, cols - 1) * channels + c);
+        block[i] = load(pixels[j * W + i] + c);
       transpose(block);
       UNROLL for (int i = 0; i < W; ++i)
-        store(to + (c + i) * stride + col, block[i]);
+        store(to + ((c + i) * N + j) * W, block[i]);
     }
 }
 
-// One row of one result, and the weights that make it.
+// One plane of the result, the weights that make it, and the place in it of the first turned pixel.
 struct Line {
   const float* weights;
-  float* result;
+  float* plane;
+  Index at;
 };
 
 template <int N>
-void project_lines(const Line* lines, const float* turned, Index channels, Index stride, Index first,
-                   Index side) {
-  Index cols[N];  // the last vector overlaps the one before it
-  UNROLL for (int j = 0; j < N; ++j)
-    cols[j] = clamp(side - W, 0, first + j * W);
+NOINLINE void project_lines(const Line* lines, const float* turned, Index channels, Index area) {
+  UNROLL for (int i = 0; i < kGroup; ++i)
+    __builtin_prefetch(lines[i].plane + clamp(lines[i].at + N * W, 0, area), 1);
   Vec sum[kGroup][N] = {};
-  for (Index c = 0; c < channels; ++c) {
+  _Pragma("GCC unroll 4") for (Index c = 0; c < channels; ++c) {
     Vec values[N];
     UNROLL for (int j = 0; j < N; ++j)
-      values[j] = in_register(load(turned + c * stride + cols[j]));
+      values[j] = in_register(load(turned + (c * N + j) * W));
     UNROLL for (int i = 0; i < kGroup; ++i) {
       UNROLL for (int j = 0; j < N; ++j)
         sum[i][j] += lines[i].weights[c] * values[j];
     }
   }
   UNROLL for (int i = 0; i < kGroup; ++i) {
+    const Index at = lines[i].at;
+    float row[N * W];
+    const bool inside = at >= 0 && at + N * W <= area;
+    float* to = inside ? lines[i].plane + at : row;
     UNROLL for (int j = 0; j < N; ++j)
-      store_first(lines[i].result + cols[j], sum[i][j], side);
+      store(to + j * W, sum[i][j]);
+    if (!inside) std::copy(row + most(-at, 0), row + least(area - at, N * W), lines[i].plane + most(at, 0));
   }
 }
 
-// Adds `cols` pixels, times weights (cols, kGroup), to N vectors of each row of sums (kGroup, channels).
+// Adds `count` pixels, which lie `stride` apart, each times its weight, to N vectors of sums.
 template <int N>
-void pool_row(const float* pixels, const float* weights, Index cols, Index channels, float* sums) {
-  Vec sum[kGroup][N] = {};
-  for (Index col = 0; col < cols; ++col) {
-    Vec values[N];
+INLINE void add_weighted(const float* pixels, Index stride, const float* weights, Index count, float* sums) {
+  Vec sum[N];
+  UNROLL for (int j = 0; j < N; ++j)
+    sum[j] = load(sums + j * W);
+  for (Index i = 0; i < count; ++i, pixels += stride) {
     UNROLL for (int j = 0; j < N; ++j)
-      values[j] = in_register(load(pixels + col * channels + j * W));
-    UNROLL for (int i = 0; i < kGroup; ++i) {
-      UNROLL for (int j = 0; j < N; ++j)
-        sum[i][j] += weights[col * kGroup + i] * values[j];
-    }
+      sum[j] += weights[i] * load(pixels + j * W);
   }
-  UNROLL for (int i = 0; i < kGroup; ++i) {
-    UNROLL for (int j = 0; j < N; ++j) {
-      float* to = sums + i * channels + j * W;
-      store(to, load(to) + sum[i][j]);
-    }
-  }
+  UNROLL for (int j = 0; j < N; ++j)
+    store(sums + j * W, sum[j]);
 }
 
-// Calls body(N, first) to cover `size` floats with N vectors at a time.
-template <class Body>
-INLINE void over_vectors(Index size, Body body) {
-  Index first = 0;
-  for (; size - first > 2 * W; first += 3 * W) body(std::integral_constant<int, 3>(), first);
-  if (size - first > W) return body(std::integral_constant<int, 2>(), first);
-  if (size > first) body(std::integral_constant<int, 1>(), first);
+// The same for `size` floats. MSFL's 112 channels are 7, 14 or 28 vectors.
+INLINE void add_weighted(const float* pixels, Index stride, const float* weights, Index count, float* sums,
+                         Index size) {
+  constexpr int kWide = W == 16 ? 7 : 14;
+  Index c = 0;
+  for (; c + kWide * W <= size; c += kWide * W) add_weighted<kWide>(pixels + c, stride, weights, count, sums + c);
+  for (; c < size; c += W) add_weighted<1>(pixels + c, stride, weights, count, sums + c);
 }
 
 }  // namespace
 
-// (map, corners, weights (crops, depth, n, channels)) -> (crops, depth, n, side, side)
+// (map, corners, weights (crops, depth, n, channels)) -> (crops, depth, n, side, side). Crops with one left edge
+// share a band of the map. Its pixels, row after row, fill the lanes, so a row's length wastes none.
 void crops_project(const Call& call) {
-  constexpr Index kStrip = 8;
+  constexpr Index kPanel = 3 * W, kStrip = 16 * kPanel;  // pixels of a register tile, and of a task
   const Array &weights = call.in[2], &result = call.out[0];
   const Index depths = result.shape[1], n = result.shape[2], side = result.channels, channels = weights.channels;
   const Crops crops(call, side);
   Extent rows, cols;
-  for (Index i = 0; i < crops.count; ++i)
+  std::map<Index, std::vector<Index>> bands;
+  for (Index i = 0; i < crops.count; ++i) {
     rows.cover(crops.top(i), crops.top(i) + side), cols.cover(crops.left(i), crops.left(i) + side);
-  std::vector<Index> order(crops.count);
-  std::iota(order.begin(), order.end(), 0);
-  std::sort(order.begin(), order.end(), [&](Index a, Index b) { return crops.left(a) < crops.left(b); });
-
-  const Index strips = ceil_div(rows.size(), kStrip), stride = round_up(cols.size(), W);
+    bands[crops.left(i)].push_back(i);
+  }
+  const Index area = side * side, length = rows.size() * side, strips = ceil_div(length, kStrip);
   call.threads.run(depths * strips, 0.5 * result.size * channels / W, [&](Index task) {
-    const Index depth = task / strips, first = rows.from + task % strips * kStrip;
-    float* turned = scratch(0, channels * stride + W);
-    store(turned + channels * stride, Vec{});  // a ragged vector reads past the end, into lanes never stored
+    const Index depth = task / strips, start = task % strips * kStrip;
+    float* turned = scratch(0, channels * kPanel);
     std::vector<Line> lines;
-    for (Index row = first; row < least(first + kStrip, rows.to); ++row) {
-      turn(crops.at(depth, row, cols.from), cols.size(), channels, stride, turned);
-      for (Index i = 0; i < crops.count; lines.clear()) {
-        const Index left = crops.left(order[i]);
-        for (; i < crops.count && crops.left(order[i]) == left; ++i) {
-          const Index within = row - crops.top(order[i]), start = (order[i] * depths + depth) * n;
-          for (Index k = start; within >= 0 && within < side && k < start + n; ++k)
-            lines.push_back({weights.data + k * channels, result.data + (k * side + within) * side});
+    for (Index first = start; first < least(start + kStrip, length); first += kPanel) {
+      const float* pixels[kPanel];
+      const Index size = length - first > W ? kPanel : W, row = rows.from + first / side;
+      Ahead next(crops.at(depth, least(row + 2, rows.to - 1), cols.from), cols.size() * channels);
+      for (Index i = 0, down = row, across = first % side; i < size; ++i) {
+        pixels[i] = crops.at(depth, least(down, rows.to - 1), across);
+        if (++across == side) across = 0, ++down;
+      }
+      Index moved = 0;
+      for (const auto& [left, members] : bands) {
+        for (Index i = 0; i < size; ++i) pixels[i] += (left - moved) * channels;
+        moved = left;
+        lines.clear();
+        for (Index crop : members) {
+          const Index at = first - (crops.top(crop) - rows.from) * side, plane = (crop * depths + depth) * n;
+          for (Index k = plane; at > -size && at < area && k < plane + n; ++k)
+            lines.push_back({weights.data + k * channels, result.data + k * area, at});
         }
         while (lines.size() % kGroup) lines.push_back(lines.back());
-        for (size_t at = 0; at < lines.size(); at += kGroup)
-          over_vectors(side, [&](auto width, Index col) {
-            project_lines<width()>(&lines[at], turned + left - cols.from, channels, stride, col, side);
-          });
+        (size == W ? turn<1> : turn<3>)(pixels, channels, turned);
+        for (size_t at = 0; at < lines.size(); at += kGroup) {
+          next.fetch(24);
+          (size == W ? project_lines<1> : project_lines<3>)(&lines[at], turned, channels, area);
+        }
       }
     }
   });
@@ -153,33 +169,63 @@ void crops_pool(const Call& call) {
   const Array &weights = call.in[2], &result = call.out[0];
   const Index depths = result.shape[1], n = result.shape[2], side = weights.channels, channels = result.channels;
   const Crops crops(call, side);
-  const Index groups = ceil_div(crops.count, kGroup);
+  constexpr Index kShare = 32;  // crops in a task
+  const Index groups = ceil_div(crops.count, kShare), size = n * channels;
   call.threads.run(depths * groups, 0.5 * crops.count * depths * side * side * channels / W, [&](Index task) {
-    const Index depth = task / groups, first = task % groups * kGroup, count = least(kGroup, crops.count - first);
-    float *sums = scratch(0, kGroup * channels), *placed = scratch(1, kGroup * crops.map.shape[2]);
-    for (Index k = 0; k < n; ++k) {
-      const int64_t* bounds = call.spec + 4 * k;
-      Extent rows, cols;
-      for (Index i = first; i < first + count; ++i) {
-        rows.cover(crops.top(i) + bounds[0], crops.top(i) + bounds[1]);
-        cols.cover(crops.left(i) + bounds[2], crops.left(i) + bounds[3]);
-      }
-      std::memset(sums, 0, 4 * kGroup * channels);
-      for (Index row = rows.from; row < rows.to; ++row) {
-        std::memset(placed, 0, 4 * kGroup * cols.size());
+    const Index depth = task / groups, first = task % groups * kShare, count = least(kShare, crops.count - first);
+    float* sums = scratch(0, count * size);
+    std::memset(sums, 0, 4 * count * size);
+    Index tops[kShare], lefts[kShare];
+    Extent rows, cols;
+    for (Index i = 0; i < count; ++i) {
+      tops[i] = crops.top(first + i), lefts[i] = crops.left(first + i);
+      rows.cover(tops[i], tops[i] + side), cols.cover(lefts[i], lefts[i] + side);
+    }
+    for (Index row = rows.from; row < rows.to; ++row) {
+      Ahead next(crops.at(depth, least(row + 1, rows.to - 1), cols.from), cols.size() * channels);
+      for (Index k = 0; k < n; ++k) {
+        const int64_t* bounds = call.spec + 4 * k;
         for (Index i = 0; i < count; ++i) {
-          const Index within = row - crops.top(first + i), shift = crops.left(first + i) - cols.from;
+          const Index within = row - tops[i];
           if (within < bounds[0] || within >= bounds[1]) continue;
-          const float* from = weights.data + (((first + i) * n + k) * side + within) * side;
-          for (Index col = bounds[2]; col < bounds[3]; ++col) placed[(shift + col) * kGroup + i] = from[col];
+          const float* from = weights.data + (((first + i) * n + k) * side + within) * side + bounds[2];
+          next.fetch((bounds[3] - bounds[2] + 2) / 3 + 2);
+          __builtin_prefetch(from + side);
+          add_weighted(crops.at(depth, row, lefts[i] + bounds[2]), channels, from, bounds[3] - bounds[2],
+                       sums + i * size + k * channels, channels);
         }
-        over_vectors(channels, [&](auto width, Index c) {
-          pool_row<width()>(crops.at(depth, row, cols.from) + c, placed, cols.size(), channels, sums + c);
-        });
       }
-      for (Index i = 0; i < count; ++i)
-        std::memcpy(result.data + (((first + i) * depths + depth) * n + k) * channels, sums + i * channels,
-                    4 * channels);
+    }
+    for (Index i = 0; i < count; ++i)
+      std::memcpy(result.data + ((first + i) * depths + depth) * size, sums + i * size, 4 * size);
+  });
+}
+
+// (map, corners, along (side)) -> (crops, depth, channels). Crops with one top share their sums down the columns.
+void crops_mean(const Call& call) {
+  const Array &along = call.in[2], &result = call.out[0];
+  const Index depths = result.shape[1], side = along.size, channels = result.channels;
+  const Crops crops(call, side);
+  Extent cols;
+  std::vector<Index> tops;
+  for (Index i = 0; i < crops.count; ++i) {
+    cols.cover(crops.left(i), crops.left(i) + side);
+    if (!std::count(tops.begin(), tops.end(), crops.top(i))) tops.push_back(crops.top(i));
+  }
+  const Index width = cols.size() * channels, stride = crops.map.shape[2] * channels;
+  call.threads.run(depths, double(depths) * tops.size() * side * width / W, [&](Index depth) {
+    float* down = scratch(0, tops.size() * width);
+    std::memset(down, 0, 4 * tops.size() * width);
+    for (Index col = 0; col < cols.size(); ++col)
+      for (size_t i = 0; i < tops.size(); ++i)
+        add_weighted(crops.at(depth, tops[i], cols.from + col), stride, along.data, side,
+                     down + i * width + col * channels, channels);
+    for (Index i = 0; i < crops.count; ++i) {
+      const Index line = std::find(tops.begin(), tops.end(), crops.top(i)) - tops.begin();
+      float* to = result.data + (i * depths + depth) * channels;
+      std::memset(to, 0, 4 * channels);
+      add_weighted(down + line * width + (crops.left(i) - cols.from) * channels, channels, along.data, side, to,
+                   channels);
     }
   });
 }

@@ -33,7 +33,7 @@ class Threads {
 };
 
 struct Call {
-  Array in[4], out[2];
+  Array in[9], out[2];
   const int64_t* spec;
   Threads threads;
 };
@@ -88,7 +88,9 @@ float* scratch(int slot, Index size);
   X(pool_forward)       \
   X(pool_grad)          \
   X(crops_project)      \
-  X(crops_pool)
+  X(crops_pool)         \
+  X(crops_mean)         \
+  X(hfse_branch)
 
 #define MSRS_DECLARE(name) void name(const Call&);
 MSRS_KERNELS(MSRS_DECLARE)
