@@ -142,6 +142,30 @@ INLINE void multiply(const A* const (&a)[M], const B* b, const Step* step, const
   }
 }
 
+// The same for `count` steps, a multiple of four, that move one float along each row of a and one row down b.
+// Meanwhile it fetches `count` * 4 floats from each of `soon`.
+template <int M, int N>
+INLINE void multiply_run(const float* const (&a)[M], const Vec* b, Index count, const float* const (&soon)[2],
+                         Vec (&sum)[M][N]) {
+  UNROLL for (int i = 0; i < M; ++i) {
+    UNROLL for (int j = 0; j < N; ++j)
+      sum[i][j] = Vec{};
+  }
+  for (Index at = 0; at < count; at += 4) {
+    __builtin_prefetch(soon[0] + 4 * at, 0, 2);
+    __builtin_prefetch(soon[1] + 4 * at, 0, 2);
+    UNROLL for (int k = 0; k < 4; ++k, b += N) {
+      Vec right[N];
+      UNROLL for (int j = 0; j < N; ++j)
+        right[j] = in_register(b[j]);
+      UNROLL for (int i = 0; i < M; ++i) {
+        UNROLL for (int j = 0; j < N; ++j)
+          sum[i][j] += a[i][at + k] * right[j];
+      }
+    }
+  }
+}
+
 // The same, for floats or for words of two bfloat16 values.
 template <bool Pairs, int M, int N>
 INLINE void multiply_as(const float* const (&a)[M], const Vec* b, const Step* step, const Step* end,

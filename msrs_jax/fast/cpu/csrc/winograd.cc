@@ -103,7 +103,14 @@ void forward_products(const Tiling& t, Index points, Index tiles, const Step* st
         UNROLL for (int i = 0; i < M; ++i)
           rows[i] = input + least(tile + i, tiles - 1) * tile_stride + depth * t.channels;
         Vec sum[M][N];
-        multiply_as<Pairs>(rows, vectors(kernel), steps + from * used, steps + to * used, sum);
+        if (!Pairs && ci == t.channels && ci >= 96) {  // the next point's operands have left the near caches
+          UNROLL for (int i = 0; i < M; ++i)
+            rows[i] += from * ci;
+          const float* soon[] = {kernel + kernel_stride + tile / M * ci * 4, rows[0] + t.point_stride};
+          multiply_run(rows, vectors(kernel) + from * ci * N, (to - from) * ci, soon, sum);
+        } else {
+          multiply_as<Pairs>(rows, vectors(kernel), steps + from * used, steps + to * used, sum);
+        }
         Vec* out = vectors(products) + tile * next + (depth * points + point) * N;
         UNROLL for (int i = 0; i < M; ++i) {
           UNROLL for (int j = 0; j < N; ++j)
