@@ -16,7 +16,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import rasterio
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
@@ -47,6 +47,7 @@ _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG", b"\xff\xd8\xf
 _SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg", ".gif", ".bmp", ".webp", ".jp2", ".img", ".lan"}
 _SUFFIXES |= {".gis", ".vrt", ".ntf", ".pix", ".gpkg", ".asc", ".ers", ".rst", ".bil", ".bsq", ".bip"}
 _PICTURE_BYTES = 256 << 20
+_DIRECT_BANDS = 16
 
 
 def _size_cache(*opened: tuple[Raster, int]) -> None:
@@ -107,7 +108,7 @@ class GdalRaster(Raster):
         self.name, self._path, self._variable = str(path), path.absolute(), variable
         parts = _virtual_parts(path)
         header = {} if variable or first_bytes(path).startswith(_SIGNATURES) else envi.read_header(path)
-        self._lock, self._process = threading.Lock(), os.getpid()
+        self._lock, self._process, self._direct = threading.Lock(), os.getpid(), False
         self._dataset = data = open_dataset(path, variable=variable)
         self._decoded: Pixels | None = None
         check_size(self.name, data.height, data.width, data.count)
@@ -117,7 +118,6 @@ class GdalRaster(Raster):
             )
         self.format, self.dtype = data.driver, np.dtype(data.dtypes[0])
         check_held_whole(f"One block of {path}", int(np.prod(data.block_shapes[0])) * self.dtype.itemsize)
-        _size_cache((self, _cache_need(data)))
         if self.format == "GTiff":
             _check_tiff_length(path, data)
         # A .aux.xml file is left out: a GIS rewrites it whenever it computes statistics.
@@ -125,6 +125,7 @@ class GdalRaster(Raster):
         self.paths = tuple(dict.fromkeys(p.absolute() for p in [path, *files, *parts] if p.is_file()))
         self.grid = _grid(path, data)
         self.pages = max(len(data.subdatasets), 1) if self.format == "GTiff" else 1
+        _size_cache((self, _cache_need(data)))
         self._alpha = self._find_alpha()
         self._bands = [b for b in envi.good_bands(path, header, data.count) if b != self._alpha]
         self.bands, self.bands_dropped = len(self._bands), data.count - len(self._bands)
@@ -138,6 +139,8 @@ class GdalRaster(Raster):
         self._masked = MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
         self.all_valid = self.dtype.kind != "f" and self.nodata is None and not (self._masked or self._alpha)
         self.all_valid &= not self._each_nodata
+        if self._reads_directly(data):
+            self._reopen()
 
     def forget_nodata(self) -> None:
         self.nodata, self._each_nodata = None, []
@@ -171,7 +174,6 @@ class GdalRaster(Raster):
         other._each_nodata = self._each_nodata and [self._each_nodata[band] for band in bands]
         other._decoded = None
         other._reopen()
-        _size_cache((other, _cache_need(other._dataset)))
         return other
 
     def legend(self) -> Legend:
@@ -194,9 +196,22 @@ class GdalRaster(Raster):
         with self._handle() as data:
             return bool(data.colorinterp[0] == ColorInterp.palette)
 
+    def _reads_directly(self, data: DatasetReader) -> bool:
+        """A cube's tile is many megabytes. GDAL can read a window of it alone, but fast only with every band.
+
+        Strips are left out, because that way it does not notice when they are cut off.
+        """
+        plain = self.format == "GTiff" and not data.compression and data.interleaving == Interleaving.pixel
+        tiled = data.block_shapes[0][1] != data.width
+        return plain and tiled and not self._alpha and self.bands >= max(_DIRECT_BANDS, data.count / 2)
+
     def _reopen(self) -> None:
         self._lock, self._dataset = threading.Lock(), open_dataset(self._path, variable=self._variable)
-        self._process = os.getpid()
+        self._process, self._direct = os.getpid(), self._reads_directly(self._dataset)
+        if self._direct:
+            with rasterio.Env(GTIFF_DIRECT_IO=True):
+                self._dataset = open_dataset(self._path)
+        _size_cache((self, _cache_need(self._dataset)))
 
     @contextlib.contextmanager
     def _handle(self) -> Iterator[DatasetReader]:
@@ -210,8 +225,11 @@ class GdalRaster(Raster):
 
     def _decode(self, data: DatasetReader, window: Window) -> Pixels:
         box = rasterio.windows.Window(window.col, window.row, window.cols, window.rows)
-        values = np.empty((window.rows, window.cols, self.bands), self.dtype)
-        data.read(self._bands, window=box, out=values.transpose(2, 0, 1))
+        bands = list(data.indexes) if self._direct else self._bands
+        values = np.empty((window.rows, window.cols, len(bands)), self.dtype)
+        data.read(bands, window=box, out=values.transpose(2, 0, 1))
+        if bands != self._bands:
+            values = values.take(np.subtract(self._bands, 1), -1)
         valid = finite(values)
         for nodata in set(self._each_nodata) - {None}:
             valid &= ~is_nodata(
