@@ -20,6 +20,13 @@ _TORCH_MODES = ("eager", "channels_last", "compile")
 _RUNTIME_MODES = {"onnxruntime": ["default"], "openvino": ["latency", "throughput"]}
 
 
+def _gain(worker: Worker, other: Worker) -> float:
+    """One's speed over the other's. They alternate, since a machine drifts by more than modes differ."""
+    for side in (worker, other, other, worker):
+        side.time_round()
+    return sum(worker.rates[-2:]) / sum(other.rates[-2:])
+
+
 def _fastest(job: Job, modes: list[str]) -> tuple[str, Worker, dict[str, Any]]:
     """Tries each mode, and leaves the fastest running. torch.compile gets the faster eager layout."""
     tried: dict[str, Any] = {}
@@ -29,16 +36,15 @@ def _fastest(job: Job, modes: list[str]) -> tuple[str, Worker, dict[str, Any]]:
             mode = "compile_channels_last"
         try:
             worker = Worker(dataclasses.replace(job, mode=mode))
-            worker.time_round()
+            worker.time_round()  # which pays for fresh memory
         except RuntimeError as error:
             tried[mode] = {"failed": str(error)}
             continue
-        # A mode's first round pays for fresh memory, so a short one is repeated.
-        if worker.facts["first_call_seconds"] < job.seconds or mode.startswith("compile"):
-            worker.time_round()
-        tried[mode] = {"rate": max(worker.rates), "first_call_seconds": worker.facts["first_call_seconds"]}
         loser: tuple[str, Worker] | None = (mode, worker)
-        if best is None or max(worker.rates) > max(best[1].rates):
+        gain = _gain(worker, best[1]) if best else None
+        tried[mode] = {"rate": max(worker.rates), "first_call_seconds": worker.facts["first_call_seconds"]}
+        tried[mode]["times_the_best_before"] = gain
+        if gain is None or gain > 1:
             best, loser = loser, best
         if loser:
             loser[1].close(describe=False)
@@ -110,7 +116,7 @@ def main() -> None:
     parser.add_argument(
         "--scene", nargs=2, type=int, metavar=("ROWS", "COLS"), help="the scene that infer maps"
     )
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=2.0, help="the least length of a round")
     parser.add_argument(
         "--torch-modes", nargs="*", choices=_TORCH_MODES, default=list(_TORCH_MODES), help="or none"

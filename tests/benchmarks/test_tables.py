@@ -67,3 +67,21 @@ def test_the_ratio_is_against_the_fastest_peer(monkeypatch):
     result = throughput.measure(job, 1, {name: ["mode"] for name in list(rates)[1:]}, stock=False)
     assert (result["fastest_peer"], result["ratio"]) == ("onnxruntime", 3)
     assert result["torch_details"]["peak_megabytes"] == 100
+
+
+def test_a_machine_that_slows_down_does_not_choose_the_peer_s_mode(monkeypatch):
+    speed = iter(range(100, 0, -5))
+
+    class Worker:
+        def __init__(self, job):
+            self.rates, self.facts, self.mode = [], {"first_call_seconds": 0}, job.mode
+
+        def time_round(self):
+            self.rates.append(next(speed) * {"slow": 1, "fast": 1.02, "middling": 1.01}[self.mode])
+
+        def close(self, describe):
+            pass
+
+    monkeypatch.setattr(throughput, "Worker", Worker)
+    job = throughput.Job("torch", "", "infer", "agcnet", {}, "", 1, 1)
+    assert throughput._fastest(job, ["slow", "fast", "middling"])[0] == "fast"

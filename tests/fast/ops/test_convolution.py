@@ -90,6 +90,7 @@ def test_winograd_matches_xla(seed):
         pytest.param((2, 30, 30, 3), (7, 7), 64, {"strides": 2, "padding": 3}, id="stem"),
         pytest.param((2, 8, 8, 16), (1, 1), 32, {"strides": 2}, id="shortcut"),
         pytest.param((5, 7, 7, 136), (3, 3), 256, {}, id="kernel larger than input"),
+        pytest.param((1, 5, 6, 2, 96), (3, 3, 3), 48, {}, id="wide, with depth"),
         pytest.param((10, 66, 62, 6), (3, 3), 20, {"relu": True}, id="many slices"),
         pytest.param((2, 90, 90, 2), (3, 3), 3, {"strides": 2}, id="strided bands"),
         pytest.param((1, 1, 1, 1), (3, 3), 1, {}, id="one value"),
