@@ -29,27 +29,48 @@ struct Between {
 
   Between(Index position, Index source, Index target) {
     const Index steps = most(target - 1, 1), scaled = position * (source - 1);
-    low = scaled / steps, high = least(low + 1, source - 1), share = float(scaled % steps) / steps;
+    low = scaled / steps, high = low + (scaled % steps > 0), share = float(scaled % steps) / steps;
   }
 };
 
 // A row of one square plane of each of W samples, as a vector for each column. `plane` is the first sample's,
-// and the others follow every `stride` planes.
-NOINLINE void gather_row(const Array& from, Index plane, Index stride, Index samples, const Between& row, float* to) {
-  const Index side = from.channels;
+// and the others follow every `stride` planes. A ragged vector reads on, into columns that are never used.
+NOINLINE void gather_row(const Array& from, Index plane, Index stride, Index samples, Between row, float* to) {
+  const Index side = from.channels, step = stride * side * side, below = (row.high - row.low) * side;
+  const float *start = from.data + (plane * side + row.low) * side, *end = from.data + from.size;
+  const bool whole = samples == W && end - start >= (W - 1) * step + below + side + W;
   for (Index col = 0; col < side; col += W) {
     Vec block[W];
-    UNROLL for (int i = 0; i < W; ++i) {
-      const Index start = (plane + least(i, samples - 1) * stride) * side * side + col;
-      const Index low = start + row.low * side, high = start + row.high * side;
-      __builtin_prefetch(from.data + least(high + side, from.size - 1));
-      block[i] = load_first(from.data + low, from.size - low);
-      if (row.share) block[i] += row.share * (load_first(from.data + high, from.size - high) - block[i]);
+    if (whole) {
+      const float* at = start + col;
+      UNROLL for (int i = 0; i < W; ++i, at += step) {
+        __builtin_prefetch(at + 2 * side, 0, 2);
+        block[i] = load(at) + row.share * (load(at + below) - load(at));
+      }
+    } else {
+      UNROLL for (int i = 0; i < W; ++i) {
+        const float* at = start + col + least(i, samples - 1) * step;
+        const Vec low = load_first(at, end - at);
+        block[i] = low + row.share * (load_first(at + below, end - at - below) - low);
+      }
     }
     transpose(block);
     UNROLL for (int i = 0; i < W; ++i)
       store(to + (col + i) * W, block[i]);
   }
+}
+
+// One channel of a row becomes `before` + gate * line, resized. `before` is that channel, or with no step a bias.
+NOINLINE void add_gated(const float* line, const Between* cols, const float* gate, Index side,
+                        const float* before, Index before_step, float* to) {
+  for (Index col = 0; col < side; ++col, before += before_step) {
+    const Vec low = load(line + cols[col].low * W), high = load(line + cols[col].high * W);
+    store(to + col * kPixel, load(before) + load(gate + col * W) * (low + cols[col].share * (high - low)));
+  }
+}
+
+NOINLINE void sigmoids(const float* channel, float bias, Index side, float* to) {
+  for (Index col = 0; col < side; ++col) store(to + col * W, sigmoid(load(channel + col * kPixel) + bias));
 }
 
 // to = matrix (rows, inner) times from (inner, run), where the run is a multiple of four vectors.
@@ -81,7 +102,7 @@ NOINLINE void convolve(const float* const* rows, Index count, Index at, const fl
   Vec sum[kCols][kChannels] = {};
   for (Index row = 0; row < count; ++row) {
     const float* from = rows[row] + at;
-    for (Index k = 0; k < taps * kChannels; ++k, from += W, weights += kChannels) {
+    _Pragma("GCC unroll 2") for (Index k = 0; k < taps * kChannels; ++k, from += W, weights += kChannels) {
       asm("" : "+r"(from));  // or the compiler saves each value on the stack for the next tap
       const Vec pair[kChannels] = {in_register(weights[0] - Vec{}), in_register(weights[1] - Vec{})};
       UNROLL for (int col = 0; col < kCols; ++col) {
@@ -103,6 +124,7 @@ class Group {
   Group(const Call& call, Index first) : call(call), first(first) {
     std::memset(ring, 0, 4 * taps * points * padded);
     std::memset(sums, 0, 4 * cells * cells * depth * kPixel);
+    for (Index j = 0; j < cells; ++j) reach.emplace_back(j * side / cells, ceil_div((j + 1) * side, cells));
     for (Index term = 0; term < terms; ++term)
       for (Index col = 0; col < side; ++col) cols.emplace_back(col, call.in[kTerms + term].channels, side);
   }
@@ -136,12 +158,9 @@ class Group {
       for (Index d = 0; d < depth; ++d)
         for (Index c = 0; c < kChannels; ++c) {
           gather_row(values, (first * depth + d) * n + call.spec[0] + c, depth * n, samples, down, line);
-          float* to = planes + d * width + c * W;
-          for (Index col = 0; col < side; ++col, to += kPixel) {
-            const Vec low = load(line + across[col].low * W), high = load(line + across[col].high * W);
-            const Vec before = term ? load(to) : biases[c] - Vec{};
-            store(to, before + load(gate + col * W) * (low + across[col].share * (high - low)));
-          }
+          float *to = planes + d * width + c * W, bias[W];
+          store(bias, biases[c] - Vec{});
+          add_gated(line, across, gate, side, term ? to : bias, term ? kPixel : 0, to);
         }
     }
     for (Index d = 0; d < depth; ++d)
@@ -161,12 +180,10 @@ class Group {
   void pool(Index row) {
     for (Index d = 0; d < depth; ++d)
       for (Index c = 0; c < kChannels; ++c) {
-        const float* from = planes + d * width + c * W;
-        for (Index col = 0; col < side; ++col)
-          store(lines + col * W, sigmoid(load(from + col * kPixel) + biases[kChannels + c]));
+        sigmoids(planes + d * width + c * W, biases[kChannels + c], side, lines);
         for (Index j = 0; j < cells; ++j) {
           Vec sum = {};
-          for (Index col = j * side / cells; col < ceil_div((j + 1) * side, cells); ++col)
+          for (Index col = reach[j].first; col < reach[j].second; ++col)
             sum += along[j * side + col] * load(lines + col * W);
           for (Index i = 0; i < cells; ++i) {
             float* to = sums + ((d * cells + i) * cells + j) * kPixel + c * W;
@@ -194,7 +211,8 @@ class Group {
   float* ring = scratch(0, taps * points * padded);  // the last rows, transformed and zero padded
   float *planes = scratch(1, (depth + points) * width), *filtered = planes + depth * width;
   float *lines = scratch(2, 2 * longest() * W), *sums = scratch(3, cells * cells * depth * kPixel);
-  std::vector<Between> cols;
+  std::vector<Between> cols;                   // for each term
+  std::vector<std::pair<Index, Index>> reach;  // of each cell, along an axis
   std::vector<const float*> window = std::vector<const float*>(taps);
 };
 

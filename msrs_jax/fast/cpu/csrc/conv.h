@@ -143,8 +143,8 @@ INLINE void multiply(const A* const (&a)[M], const B* b, const Step* step, const
 }
 
 // The same for `count` steps, a multiple of four, that move one float along each row of a and one row down b.
-// Meanwhile it fetches `count` * 4 floats from each of `soon`.
-template <int M, int N>
+// With `Fetch`, it meanwhile fetches `count` * 4 floats from each of `soon`.
+template <bool Fetch, int M, int N>
 INLINE void multiply_run(const float* const (&a)[M], const Vec* b, Index count, const float* const (&soon)[2],
                          Vec (&sum)[M][N]) {
   UNROLL for (int i = 0; i < M; ++i) {
@@ -152,15 +152,14 @@ INLINE void multiply_run(const float* const (&a)[M], const Vec* b, Index count, 
       sum[i][j] = Vec{};
   }
   for (Index at = 0; at < count; at += 4) {
-    __builtin_prefetch(soon[0] + 4 * at, 0, 2);
-    __builtin_prefetch(soon[1] + 4 * at, 0, 2);
+    if (Fetch) __builtin_prefetch(soon[0] + 4 * at, 0, 2), __builtin_prefetch(soon[1] + 4 * at, 0, 2);
     UNROLL for (int k = 0; k < 4; ++k, b += N) {
       Vec right[N];
       UNROLL for (int j = 0; j < N; ++j)
         right[j] = in_register(b[j]);
       UNROLL for (int i = 0; i < M; ++i) {
         UNROLL for (int j = 0; j < N; ++j)
-          sum[i][j] += a[i][at + k] * right[j];
+          sum[i][j] = in_order(sum[i][j] + a[i][at + k] * right[j]);
       }
     }
   }
@@ -176,6 +175,37 @@ INLINE void multiply_as(const float* const (&a)[M], const Vec* b, const Step* st
     UNROLL for (int i = 0; i < M; ++i) {
       UNROLL for (int j = 0; j < N; ++j)
         sum[i][j] = add_products(sum[i][j], a[i] + step->a, row[j]);
+    }
+  }
+}
+
+// For a kernel gradient: the rows of a are x + taps[i].a, of which `left` remain. Those of neighbouring channels
+// share one pointer.
+template <bool Pairs, int M, int N>
+INLINE void multiply_taps(const float* x, const Step* taps, Index left, const Vec* b, const Step* step,
+                          const Step* end, Vec (&sum)[M][N]) {
+  bool adjacent = !Pairs && left >= M;
+  UNROLL for (int i = 1; i < M; ++i)
+    adjacent = adjacent && taps[i].a == taps[0].a + i;
+  if (!adjacent) {
+    const float* rows[M];
+    UNROLL for (int i = 0; i < M; ++i)
+      rows[i] = x + taps[least(i, left - 1)].a;
+    return multiply_as<Pairs>(rows, b, step, end, sum);
+  }
+  UNROLL for (int i = 0; i < M; ++i) {
+    UNROLL for (int j = 0; j < N; ++j)
+      sum[i][j] = Vec{};
+  }
+  x += taps[0].a;
+  _Pragma("GCC unroll 2") for (; step != end; ++step) {
+    const float *a = x + step->a, *row = reinterpret_cast<const float*>(b) + step->b;
+    Vec right[N];
+    UNROLL for (int j = 0; j < N; ++j)
+      right[j] = in_register(load(row + j * W));
+    UNROLL for (int i = 0; i < M; ++i) {
+      UNROLL for (int j = 0; j < N; ++j)
+        sum[i][j] += a[i] * right[j];
     }
   }
 }

@@ -96,11 +96,8 @@ void kernel_grad_chunk(const float* x, const Chunk& chunk, const Step* pixels, c
   const Step* taps = chunk.box->steps.data();
   const Index count = chunk.box->steps.size();
   for (Index at = 0; at < count; at += M) {
-    const float* rows[M];
-    UNROLL for (int i = 0; i < M; ++i)
-      rows[i] = x + taps[least(at + i, count - 1)].a;
     Vec sum[M][N];
-    multiply_as<Pairs>(rows, vectors(dy), pixels, pixels + chunk.count, sum);
+    multiply_taps<Pairs>(x, taps + at, count - at, vectors(dy), pixels, pixels + chunk.count, sum);
     UNROLL for (int i = 0; i < M; ++i) {
       if (at + i >= count) break;
       Vec* to = vectors(panel + taps[at + i].b);

@@ -68,6 +68,14 @@ INLINE Vec in_register(Vec v) {
   return v;
 }
 
+// Keeps an unrolled loop's sums in their order. The compiler would shuffle them, and run out of registers.
+INLINE Vec in_order(Vec v) {
+#if defined(__AVX__) && (MSRS_LANES == 8 || defined(__AVX512F__))
+  asm volatile("" : "+v"(v));
+#endif
+  return v;
+}
+
 // Copies fewer than W floats, in pieces of fixed size: a call to memcpy would spill every register.
 INLINE void copy_few(float* to, const float* from, int count) {
   UNROLL for (int piece = W / 2; piece; piece /= 2) {

@@ -85,36 +85,40 @@ std::vector<Step> channel_steps(const Tiling& t, Index width, Index used) {
   return steps;
 }
 
-template <int N, bool Pairs>
+// How a product goes through the input channels. They are one run if they fill their vectors, and in a wide layer
+// the next point's operands have left the near caches.
+enum Walk { kSteps, kPairs, kRun, kWideRun };
+
+template <int N, Walk How>
 void forward_products(const Tiling& t, Index points, Index tiles, const Step* steps, const float* input,
                       const float* kernel, float* products, Lookahead& ahead) {
   constexpr int M = tile_rows(N);
   const Axis& deep = t.deep;
   const Index ci = t.p.ci, kernel_stride = staggered(deep.taps * ci * N * W), next = t.depth * points * N;
-  const Index tile_stride = t.tile_stride, used = Pairs ? ci / 2 : ci;
-  for (Index point = 0; point < points; ++point, input += t.point_stride, kernel += kernel_stride)
+  const Index tile_stride = t.tile_stride, point_stride = t.point_stride, used = How == kPairs ? ci / 2 : ci;
+  for (Index point = 0; point < points; ++point, input += point_stride, kernel += kernel_stride)
     for (Index depth = 0; depth < t.depth; ++depth) {
       // A register tile lies at one depth, so that it can skip the depth taps that fall on padding.
-      const Index from = clamp(deep.pad - depth, 0, deep.taps),
-                  to = clamp(deep.in + deep.pad - depth, from, deep.taps);
-      for (Index tile = 0; tile < tiles; tile += M) {
+      const Index from = clamp(deep.pad - depth, 0, deep.taps) * used,
+                  to = most(least(deep.in + deep.pad - depth, deep.taps) * used, from);
+      const float *row = input + depth * t.channels + (How >= kRun ? from : 0), *next_kernel = kernel + kernel_stride;
+      Vec* out = vectors(products) + (depth * points + point) * N;
+      // A block has room for whole register tiles. What the spare rows give is never read.
+      for (Index tile = 0; tile < tiles; tile += M, next_kernel += 4 * ci) {
         ahead.fetch();
         const float* rows[M];
-        UNROLL for (int i = 0; i < M; ++i)
-          rows[i] = input + least(tile + i, tiles - 1) * tile_stride + depth * t.channels;
+        UNROLL for (int i = 0; i < M; ++i, row += tile_stride)
+          rows[i] = row;
         Vec sum[M][N];
-        if (!Pairs && ci == t.channels && ci >= 96) {  // the next point's operands have left the near caches
-          UNROLL for (int i = 0; i < M; ++i)
-            rows[i] += from * ci;
-          const float* soon[] = {kernel + kernel_stride + tile / M * ci * 4, rows[0] + t.point_stride};
-          multiply_run(rows, vectors(kernel) + from * ci * N, (to - from) * ci, soon, sum);
+        if constexpr (How >= kRun) {
+          const float* soon[] = {next_kernel, rows[0] + point_stride};
+          multiply_run<How == kWideRun>(rows, vectors(kernel) + from * N, to - from, soon, sum);
         } else {
-          multiply_as<Pairs>(rows, vectors(kernel), steps + from * used, steps + to * used, sum);
+          multiply_as<How == kPairs>(rows, vectors(kernel), steps + from, steps + to, sum);
         }
-        Vec* out = vectors(products) + tile * next + (depth * points + point) * N;
-        UNROLL for (int i = 0; i < M; ++i) {
+        UNROLL for (int i = 0; i < M; ++i, out += next) {
           UNROLL for (int j = 0; j < N; ++j)
-            out[i * next + j] = sum[i][j];
+            out[j] = sum[i][j];
         }
       }
     }
@@ -146,7 +150,10 @@ void forward(const Problem& p, const Operands& o, Folding fold) {
   auto finish = [&](Index block, Index panel, const float* input, const float* kernel, Lookahead& ahead) {
     float* products = scratch(1, t.block * t.depth * F::points * width);
     with_columns(n, [&](auto columns) {
-      const auto apply = o.pairs ? forward_products<columns(), true> : forward_products<columns(), false>;
+      const auto apply = o.pairs              ? forward_products<columns(), kPairs>
+                         : p.ci != t.channels ? forward_products<columns(), kSteps>
+                         : p.ci < 96          ? forward_products<columns(), kRun>
+                                              : forward_products<columns(), kWideRun>;
       apply(t, F::points, t.tiles_in(block), steps.data(), input, kernel, products, ahead);
     });
     transform_output<F>(t, o, block, products, panel * width, width);
@@ -213,9 +220,6 @@ void kernel_grad_products(const Tiling& t, Index points, const std::vector<Step>
   const Index share = t.point_stride > 4096 ? round_up(t.point_stride / ceil_div(total, M), 16) : 0;
   for (Index point = 0; point < points; ++point, input += t.point_stride, dy += dy_stride, sums += stride)
     for (Index at = 0; at < total; at += M) {
-      const float* rows[M];
-      UNROLL for (int i = 0; i < M; ++i)
-        rows[i] = input + taps[least(at + i, total - 1)].a;
       Vec* to = vectors(sums) + at * N;
       ahead.fetch();
       // The product reads down columns, which the hardware does not foresee: fetch the next point's input.
@@ -224,7 +228,7 @@ void kernel_grad_products(const Tiling& t, Index points, const std::vector<Step>
       UNROLL for (int i = 0; i < M * N * W; i += 16)
         __builtin_prefetch(sums + at * N * W + i, 1);
       Vec sum[M][N];
-      multiply_as<Pairs>(rows, vectors(dy), steps, steps + count, sum);
+      multiply_taps<Pairs>(input, &taps[at], total - at, vectors(dy), steps, steps + count, sum);
       UNROLL for (int i = 0; i < M; ++i) {
         if (at + i >= total) break;
         UNROLL for (int j = 0; j < N; ++j)
