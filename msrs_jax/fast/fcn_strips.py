@@ -1,6 +1,6 @@
 """The feedback FCN's map in one CPU kernel, which carries each layer's rows from strip to strip.
 
-It computes each layer only as far into the halo as later layers see. For inference only.
+It computes each layer only as far into the halo as later layers see. For inference in float32 only.
 """
 
 import jax
@@ -49,11 +49,11 @@ class _Chain:
 def strip_logits(
     network: FeedbackFcn, x: jax.Array, extent: jax.Array, corner: jax.Array, size: tuple[int, int]
 ) -> jax.Array:
-    """float32 logits (*size, classes) from `corner` (2,), in a scene that fills the first `extent` (2,) of x.
+    """Logits (*size, classes) from `corner` (2,), in a scene that fills the first `extent` (2,) of x.
 
     x (rows, cols, channels) is zero beyond that. It is the image, or with a pretrained stem the first layer.
     """
-    step, x = network.dilation, x.astype(jnp.float32)
+    step = network.dilation
     kept = tuple((length + 2 * step - 2) // step for length in size)
     if network.pretrained is None and step == 2:  # each 2 x 2 cell becomes one pixel
         x = jnp.pad(x, ((0, len(x) % 2), (0, x.shape[1] % 2), (0, 0)))

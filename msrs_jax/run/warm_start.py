@@ -44,6 +44,7 @@ class WarmStart:
                 classes=classes,
                 precision=train.precision,
                 full_precision=train.full_precision,
+                float32_maps=True,
                 refinement=None,
             )
         )

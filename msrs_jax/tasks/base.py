@@ -42,6 +42,7 @@ class ModelSpec:
     refinement: Refinement | None = None  # of its output
     profile: Profile | None = None  # of the training scene; without one, files are read as they are stored
     full_precision: bool = False
+    float32_maps: bool = True  # see SceneTask.map_dtype; a stored model that does not say maps as it trained
 
 
 def network_class(name: str) -> Any:

@@ -54,9 +54,9 @@ class CubeTask(SceneTask[CubeOptions]):
         return lambda window: {"image": normalise(*image.read(window.grown(self.radius)))}
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
-        image = self.inputs(tile)["image"]
         if isinstance(self.options, SmsAacfOptions):
-            return jax.nn.softmax(tile_logits(network, image))
+            return jax.nn.softmax(tile_logits(network, self.preprocess(tile)["image"].astype(self.map_dtype)))
+        image = self.inputs(tile)["image"]
         rows, cols = (size - self.patch + 1 for size in image.shape[:2])
         cut = jax.vmap(lambda at: jax.lax.dynamic_slice(image, (*at, 0), self.input_shapes()["image"]))
         corners = jnp.indices((rows, cols)).reshape(2, -1).T

@@ -109,7 +109,8 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
         # Larger tiles would repeat less of their halo, but peak memory would grow until a scene held several.
         options = self.options
         stored = max(32, options.width)  # the channels of a map of the whole tile
-        if options.context == "image" and not options.weights and (native.enabled() or accelerator_memory()):
+        strips = native.enabled() and self.map_dtype == np.float32
+        if options.context == "image" and not options.weights and (strips or accelerator_memory()):
             stored //= 4  # strips store no such map, and an accelerator has the room
         side = int(np.sqrt(_TILE_VALUES / max(stored, 2 * self.spec.bands, len(self.spec.classes))))
         return side if options.context == "image" else max(1, side * self._stride // self.patch)
@@ -163,7 +164,7 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
         return overhanging if scene.largest or self.options.weights else with_halo
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
-        image = self.cast(tile["image"])
+        image = tile["image"].astype(self.map_dtype)
         if self.options.context == "patch":
             kept = slice(self.options.margin, self.patch - self.options.margin)
             centres = jax.lax.map(lambda row: dense_logits(network, row)[:, kept, kept], image)
@@ -202,7 +203,7 @@ def _in_one_pass(network: Any, image: jax.Array, tile: Inputs) -> jax.Array:
         first = first_layer() if network.pretrained is None else x
         return _window_of(fast_bounded.bounded_logits(network, first, extent)[0], tile)
 
-    if not native.takes(x):
+    if x.dtype != jnp.float32 or not native.takes(x):
         return in_layers()
     in_strips = partial(strip_logits, network, x[0], extent, *_first(tile["rows"], tile["cols"]))
     return jax.lax.platform_dependent(cpu=in_strips, default=in_layers)

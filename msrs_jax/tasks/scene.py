@@ -15,6 +15,7 @@ from msrs_jax.data.patches import Cutter, PatchCutter
 from msrs_jax.data.pixels import Pixels
 from msrs_jax.data.samples import Batch, Samples
 from msrs_jax.errors import UserError
+from msrs_jax.fast.cpu import native
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.io.grid import Window
 from msrs_jax.io.rasters.raster import Raster
@@ -142,6 +143,12 @@ class SceneTask(Task[Options]):
     @abstractmethod
     def tile_size(self) -> int:
         """The largest side of a prediction tile. The map does not depend on it."""
+
+    @property
+    def map_dtype(self) -> np.dtype:
+        """For a network whose maps have CPU kernels of their own, which take float32 alone."""
+        widened = self.spec.float32_maps and native.enabled() and native.choice() != "bf16"
+        return np.dtype(np.float32) if widened else self.dtype
 
     @abstractmethod
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
