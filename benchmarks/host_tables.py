@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from benchmarks.workloads import WORKLOADS
+
 Results = list[dict[str, Any]]
 
 
@@ -45,3 +47,21 @@ def memory(results: Results) -> Iterator[list[str]]:
             *(f"{x[size]['peak_megabytes']:,.0f}" for size in ("small", "large")),
             f"{x['peak_megabytes_ratio']:.2f}",
         ]
+
+
+def startup(results: Results) -> Iterator[list[str]]:
+    yield ["network", "first step ends, s"]
+    for x in (result for result in results if result.get("case") == "startup"):
+        yield from ([f"`{name}`", f"{x[name]:.1f}"] for name in WORKLOADS if name in x)
+
+
+def large(results: Results) -> Iterator[list[str]]:
+    yield ["case", "peak MiB", "seconds"]
+    for x in (result for result in results if result.get("case") in ("pavia", "pair", "scenes")):
+        runs = {", 12": x["small"], ", 120": x["large"]} if x["case"] == "scenes" else {"": x}
+        for note, run in runs.items():
+            seconds = f"{run['seconds']:.0f}" if x["case"] == "pair" else ""  # the others are for memory
+            yield [f"`{x['case']}`{note}", f"{run['peak_megabytes']:,.0f}", seconds]
+
+
+TABLES = (feeding, launch, startup, memory, large)

@@ -133,7 +133,7 @@ def markdown(files: list[Path]) -> list[str]:
     runs = [result for result in results if any(map(result.__contains__, _PHASES))]
     tables = [
         *(table(runs) for table in (speed, peers, sources, scaling)),
-        *(table(results) for table in (host_tables.feeding, host_tables.launch, host_tables.memory)),
+        *(table(results) for table in host_tables.TABLES),
     ]
     return [
         "\n".join("| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows))
