@@ -55,7 +55,8 @@ class CubeTask(SceneTask[CubeOptions]):
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
         if isinstance(self.options, SmsAacfOptions):
-            return jax.nn.softmax(tile_logits(network, self.preprocess(tile)["image"].astype(self.map_dtype)))
+            logits = self.in_map_dtype(lambda x: tile_logits(network, x), self.preprocess(tile)["image"])
+            return jax.nn.softmax(logits)
         image = self.inputs(tile)["image"]
         rows, cols = (size - self.patch + 1 for size in image.shape[:2])
         cut = jax.vmap(lambda at: jax.lax.dynamic_slice(image, (*at, 0), self.input_shapes()["image"]))

@@ -164,7 +164,9 @@ class DenseTask(SceneTask[FeedbackFcnOptions]):
         return overhanging if scene.largest or self.options.weights else with_halo
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
-        image = tile["image"].astype(self.map_dtype)
+        return self.in_map_dtype(partial(self._classify_tile, network, tile), tile["image"])
+
+    def _classify_tile(self, network: Any, tile: Inputs, image: jax.Array) -> jax.Array:
         if self.options.context == "patch":
             kept = slice(self.options.margin, self.patch - self.options.margin)
             centres = jax.lax.map(lambda row: dense_logits(network, row)[:, kept, kept], image)

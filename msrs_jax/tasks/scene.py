@@ -150,6 +150,14 @@ class SceneTask(Task[Options]):
         widened = self.spec.float32_maps and native.enabled() and native.choice() != "bf16"
         return np.dtype(np.float32) if widened else self.dtype
 
+    def in_map_dtype(self, classify: Callable[[jax.Array], jax.Array], image: jax.Array) -> jax.Array:
+        """`classify` of the image in `map_dtype` on a CPU, and in the run's precision elsewhere."""
+        if self.map_dtype == self.dtype:
+            return classify(self.cast(image))
+        return jax.lax.platform_dependent(
+            image, cpu=lambda x: classify(x.astype(self.map_dtype)), default=lambda x: classify(self.cast(x))
+        )
+
     @abstractmethod
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
         """Reads what a tile needs, halo included, in shapes that depend on the window's size alone.
