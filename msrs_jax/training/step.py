@@ -112,9 +112,11 @@ class Step:
         else:
             first, stop = counters[2:].astype(jnp.int32)
             state, losses = jax.lax.fori_loop(first, stop, take, start)
-        agreed = jax.lax.pmax(wishes[0], self._axis) if self._axis else wishes[0]
-        updated = jax.tree.unflatten(jax.tree.structure(given), jax.tree.leaves(state))
-        return updated, jnp.concatenate([losses, agreed])
+        report = jnp.concatenate([losses, wishes[0]])
+        if self._axis:
+            # With the losses, this exchange must follow the loop's. Out of order, a CPU waits for ever.
+            report = jnp.concatenate([losses, jax.lax.pmax(report, self._axis)[len(losses) :]])
+        return jax.tree.unflatten(jax.tree.structure(given), jax.tree.leaves(state)), report
 
     def _update(
         self, state: TrainState, batch: Inputs, counter: jax.Array, rate: jax.Array

@@ -14,7 +14,7 @@ from msrs_jax.fast.ops.windows import Geometry
 from msrs_jax.models.layers import across_devices
 
 Triple = tuple[jax.Array, jax.Array, jax.Array]
-Residuals = tuple[jax.Array, jax.Array | None, jax.Array, jax.Array]
+Residuals = tuple[jax.Array, list[jax.Array], jax.Array, jax.Array]
 
 
 class _Settings(NamedTuple):
@@ -54,55 +54,79 @@ def _output_shape(settings: _Settings, x: jax.Array) -> tuple[int, ...]:
 
 
 def _plain(settings: _Settings, x: jax.Array, scale: jax.Array, offset: jax.Array) -> Triple:
+    mean, var = across_devices(*_moments(x), settings.axis_name)
+    return _apply(settings, x, (mean, scale * lax.rsqrt(var + settings.epsilon), offset)), mean, var
+
+
+def _moments(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     axes = tuple(range(x.ndim - 1))
     wide = x.astype(jnp.promote_types(x.dtype, jnp.float32))
     mean = wide.mean(axes)
-    mean, var = across_devices(mean, jnp.square(wide - mean).mean(axes), settings.axis_name)
-    y = ((wide - mean) * (scale * lax.rsqrt(var + settings.epsilon)) + offset).astype(x.dtype)
+    return mean, jnp.square(wide - mean).mean(axes)
+
+
+def _apply(settings: _Settings, x: jax.Array, rows: Triple | jax.Array) -> jax.Array:
+    """`rows` are the mean, the factor and the offset."""
+    y = ((x.astype(rows[0].dtype) - rows[0]) * rows[1] + rows[2]).astype(x.dtype)
     if settings.pool:
         y = plain_max_pool(Geometry.of(x.shape[1:3], 2, 2, 0), y)
-    return jax.nn.relu(y) if settings.relu else y, mean, var
+    return jax.nn.relu(y) if settings.relu else y
 
 
 @partial(jax.jit, static_argnums=0)
 def _dispatch(settings: _Settings, *operands: jax.Array) -> Triple:
-    return native.on_cpu(partial(_kernels, settings), partial(_plain, settings), *operands)
+    y, mean, var = _in_passes(settings, *(operand.astype(jnp.float32) for operand in operands))
+    return y.astype(operands[0].dtype), mean, var
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _kernels(settings: _Settings, x: jax.Array, scale: jax.Array, offset: jax.Array) -> Triple:
+def _in_passes(settings: _Settings, x: jax.Array, scale: jax.Array, offset: jax.Array) -> Triple:
+    """Each pass chooses its platform by itself, which keeps the exchanges out of the choice.
+
+    A CPU does not order exchanges that are inside conditionals. It can mix them up, or wait for ever.
+    """
     return _forward(settings, x, scale, offset)[0]
 
 
 def _forward(
     settings: _Settings, x: jax.Array, scale: jax.Array, offset: jax.Array
 ) -> tuple[Triple, Residuals]:
-    own_mean, own_var = native.call("moments", floats(2, x.shape[-1]), x)
+    own_mean, own_var = lax.platform_dependent(
+        cpu=lambda: native.call("moments", floats(2, x.shape[-1]), x), default=lambda: jnp.stack(_moments(x))
+    )
     mean, var = across_devices(own_mean, own_var, settings.axis_name)
     inverse = lax.rsqrt(var + settings.epsilon)
     rows = jnp.stack([mean, scale * inverse, offset])
-    result, spec = floats(*_output_shape(settings, x)), [settings.relu]
-    if settings.pool:
-        y, winners = native.call("norm_pool_forward", (result, result), x, rows, spec=spec)
-    else:
-        y, winners = native.call("norm_forward", result, x, rows, spec=spec), None
+    name = "norm_pool_forward" if settings.pool else "norm_forward"
+    results = [floats(*_output_shape(settings, x))] * (1 + settings.pool)
+    y, *winners = lax.platform_dependent(
+        cpu=lambda: list(native.call(name, results, x, rows, spec=[settings.relu])),
+        default=lambda: [_apply(settings, x, rows)] * len(results),  # its gradient needs no winners
+    )
     return (y, mean, var), (x, winners, rows, inverse)
 
 
 def _backward(settings: _Settings, residuals: Residuals, cotangents: Triple) -> Triple:
     x, winners, rows, inverse = residuals
     dy, spec, channels = cotangents[0], [settings.relu], x.shape[-1]
-    sums = native.call(
-        "norm_sums", floats(2, channels), x if winners is None else winners, rows, dy, spec=spec
+
+    def plain_grads() -> tuple[jax.Array, jax.Array]:
+        return jax.vjp(partial(_apply, settings), x, rows)[1](dy)
+
+    sums = lax.platform_dependent(
+        cpu=lambda: native.call("norm_sums", floats(2, channels), *(winners or [x]), rows, dy, spec=spec),
+        default=lambda: plain_grads()[1][:0:-1],  # of the offset and of the factor
     )
     shared = sums if settings.axis_name is None else lax.pmean(sums, settings.axis_name)
     shift, slope = shared * rows[1] / (x.size // channels)
-    rows = jnp.concatenate([rows, jnp.stack([shift, slope * jnp.square(inverse)])])
-    if winners is None:
-        dx = native.call("norm_grad", floats(*x.shape), x, rows, dy, spec=spec)
-    else:
-        dx = native.call("norm_pool_grad", floats(*x.shape), x, rows, dy, winners, spec=spec)
+    slope *= jnp.square(inverse)
+    name = "norm_pool_grad" if settings.pool else "norm_grad"
+    operands = (x, jnp.concatenate([rows, jnp.stack([shift, slope])]), dy, *winners)
+    dx = lax.platform_dependent(
+        cpu=lambda: native.call(name, floats(*x.shape), *operands, spec=spec),
+        default=lambda: plain_grads()[0] - shift - slope * (x - rows[0]),
+    )
     return dx, sums[1] * inverse, sums[0]
 
 
-_kernels.defvjp(_forward, _backward)
+_in_passes.defvjp(_forward, _backward)

@@ -3,6 +3,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 from msrs_jax import ops
 from tests.fast.ops.reference import assert_close, assert_matches_xla, normal, plain
@@ -32,6 +33,14 @@ def test_value_statistics_and_gradients_match_xla(shape, relu, pool):
     assert_matches_xla(
         rng, partial(batch_norm, relu=relu, pool=pool), 2 * normal(rng, *shape) + 1, scale, offset
     )
+
+
+@pytest.mark.parametrize(("relu", "pool"), [(False, False), (True, False), (True, True)])
+def test_the_passes_that_another_platform_gets_match_xla(relu, pool, monkeypatch):
+    monkeypatch.setattr(lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+    rng = np.random.default_rng(0)
+    function = partial(ops.batch_norm, epsilon=1e-3, relu=relu, pool=pool)  # traced by no other test
+    assert_matches_xla(rng, function, 2 * normal(rng, 3, 7, 6, 5) + 1, *normal(rng, 2, 5))
 
 
 def test_ties_in_a_window_go_to_the_first_whatever_the_sign_of_the_scale():
