@@ -7,6 +7,11 @@
 #include <condition_variable>
 #include <memory>
 #include <mutex>
+#include <vector>
+
+#ifdef __linux__
+#include <sched.h>
+#endif
 
 #include "xla/ffi/api/ffi.h"
 
@@ -18,6 +23,16 @@ namespace {
 constexpr double kCyclesWorthAThread = 1e5;
 constexpr std::chrono::microseconds kSpin(100);
 
+Index core() {
+#ifdef __linux__
+  return most(sched_getcpu(), 0);
+#else
+  static std::atomic<Index> threads{0};
+  thread_local const Index own = threads++;
+  return own;
+#endif
+}
+
 // The caller takes tasks too, and waits only for tasks that another thread has begun. So a busy pool cannot
 // deadlock it, and a helper that starts late finds nothing left and never touches `body`.
 struct Job {
@@ -25,18 +40,28 @@ struct Job {
   const void* body;
   Index tasks;
   std::fenv_t rounding;
-  std::atomic<Index> next{0}, done{0};
+  struct alignas(64) Part {
+    std::atomic<Index> taken{0};
+  };
+  std::vector<Part> parts;
+  std::atomic<Index> done{0};
   std::atomic<bool> out_of_memory{false};
   std::mutex mutex;
   std::condition_variable finished;
 
+  // A core starts on its own part of the tasks. It then reads what it wrote in the layer before, and what it
+  // fetches ahead is its own.
   void work() {
+    const Index count = parts.size(), own = core();
     Index mine = 0;
-    for (Index task; (task = next++) < tasks; ++mine) {
-      try {
-        call(body, task);
-      } catch (const std::bad_alloc&) {
-        out_of_memory = true;
+    for (Index i = 0; i < count; ++i) {
+      const Index part = (own + i) % count, first = tasks * part / count, end = tasks * (part + 1) / count;
+      for (Index task; (task = first + parts[part].taken++) < end; ++mine) {
+        try {
+          call(body, task);
+        } catch (const std::bad_alloc&) {
+          out_of_memory = true;
+        }
       }
     }
     if (mine && (done += mine) == tasks) {
@@ -108,7 +133,7 @@ void Threads::share(Index tasks, double work, void (*call)(const void*, Index), 
     return;
   }
   auto job = std::make_shared<Job>();
-  job->call = call, job->body = body, job->tasks = tasks;
+  job->call = call, job->body = body, job->tasks = tasks, job->parts = std::vector<Job::Part>(helpers + 1);
   std::fegetenv(&job->rounding);
   while (helpers--) static_cast<ffi::ThreadPool*>(pool_)->Schedule([job] { job->help(); });
   job->work();
