@@ -1,6 +1,6 @@
 """The feedback FCN's map in one CPU kernel, which carries each layer's rows from strip to strip.
 
-It computes each layer only as far into the halo as later layers see. For inference in float32 only.
+It computes each layer only as far into the halo as later layers see. For inference, on float32 arrays.
 """
 
 import jax
@@ -74,7 +74,7 @@ def strip_logits(
         bounds = jnp.concatenate([(extent - parity + step - 1) // step, corner // step]).astype(jnp.int32)
         result, spec = (
             native.floats(*kept, classifier.kernel.shape[-1]),
-            [len(chain.arrays) // 2, *chain.spec],
+            [len(chain.arrays) // 2, native.halves(x), *chain.spec],
         )
         return native.call("conv_chain", result, source, jnp.concatenate(chain.arrays), bounds, spec=spec)
 

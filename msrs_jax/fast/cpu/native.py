@@ -20,9 +20,11 @@ from msrs_jax.fast.cpu import build
 
 MAX_ELEMENTS = 2**31 - 1  # the kernels' offsets are 32-bit
 loaded: list[str] = []  # the kernels' names
+has_dot_products = False  # known once they are loaded
 
 # Part of jit's cache key, so a function traced with the kernels is traced afresh inside `xla_only`.
 _XLA_ONLY = jax.make_user_context(False)
+_HALVES = jax.make_user_context(False)
 
 
 @contextlib.contextmanager
@@ -44,6 +46,20 @@ def choice() -> str:
 def enabled() -> bool:
     """Whether the kernels are in use. The first call on a CPU may compile them."""
     return choice() != "xla" and not _XLA_ONLY.value and jax.default_backend() == "cpu" and _load()
+
+
+@contextlib.contextmanager
+def bfloat16_products() -> Iterator[None]:
+    """Convolutions that are traced inside multiply in bfloat16 where the CPU can, whatever their type."""
+    with _HALVES(True):
+        yield
+
+
+def halves(x: jax.Array) -> bool:
+    """Whether a kernel multiplies x in bfloat16."""
+    if choice() == "bf16":
+        return _HALVES.value or x.dtype == jnp.bfloat16
+    return _HALVES.value and has_dot_products
 
 
 def takes(x: jax.Array, *shapes: Sequence[int]) -> bool:
@@ -80,6 +96,7 @@ def floats(*shape: int) -> jax.ShapeDtypeStruct:
 
 @functools.cache
 def _load() -> bool:
+    global has_dot_products
     try:
         library = ctypes.CDLL(str(build.library()))
     except (build.BuildError, OSError) as error:
@@ -89,7 +106,8 @@ def _load() -> bool:
             error,
         )
         return False
-    if choice() == "bf16" and not library.msrs_has_dot_products():
+    has_dot_products = bool(library.msrs_has_dot_products())
+    if choice() == "bf16" and not has_dot_products:
         logging.getLogger(__name__).warning(
             "This CPU has no bfloat16 dot product, so MSRS_CONV=bf16 emulates it, which is slower. Unset it."
         )

@@ -3,7 +3,6 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 from msrs_jax.fast.cpu import native
@@ -36,10 +35,10 @@ def conv(
     if bias is not None and bias.shape != kernel.shape[-1:]:
         raise ValueError(f"a bias of shape {bias.shape} does not fit a kernel of shape {kernel.shape}")
     geometry = Geometry.of(x.shape[1:-1], kernel.shape[:-2], strides, padding, dilation)
-    widest_panel = (*kernel.shape[:-1], max(kernel.shape[-1], 64))
+    widest_panel = (*kernel.shape[:-1], max(kernel.shape[-1], 80))
     if native.takes(x, kernel.shape, widest_panel, _output_shape(geometry, x, kernel)):
-        halves = x.dtype == jnp.bfloat16 and native.choice() == "bf16"
-        return _dispatch(geometry, relu, METHODS.index(method) + _BFLOAT16 * halves, x, kernel, bias)
+        chosen = METHODS.index(method) + _BFLOAT16 * native.halves(x)
+        return _dispatch(geometry, relu, chosen, x, kernel, bias)
     return _plain(geometry, relu, x, kernel, bias)
 
 

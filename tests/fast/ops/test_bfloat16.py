@@ -14,6 +14,10 @@ pytestmark = pytest.mark.usefixtures("kernels")
 CASES = [  # and the error allowed, as a share of the result's length
     ("direct", (3, 9, 8, 13), (3, 2), 20, {"strides": 2}, 0.004),
     ("direct", (2, 5, 4, 3, 8), (1, 1, 1), 70, {}, 0.004),
+    ("direct", (3, 15, 14, 3), (7, 7), 80, {"strides": 2}, 0.004),
+    ("direct", (7, 128, 128, 72), (1, 1), 8, {"strides": 2}, 0.004),  # more samples than are paired at a time
+    ("winograd4", (3, 9, 11, 30), (3, 3), 72, {}, 0.025),
+    ("winograd2", (2, 4, 7, 6, 10), (3, 3, 3), 12, {}, 0.008),
     ("winograd2", (3, 7, 5, 32), (3, 3), 64, {}, 0.008),
     ("winograd2", (1, 4, 4, 64), (3, 3), 256, {}, 0.008),
     ("winograd4", (5, 13, 18, 64), (3, 3), 32, {"dilation": 2}, 0.025),

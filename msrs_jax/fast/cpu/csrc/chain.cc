@@ -16,6 +16,7 @@ constexpr Index kMargin = 8;  // zero pixels beside a row: a ragged tile's overh
 struct Map {
   Index sources[2] = {-1, -1}, gate = -1, taps = 0, relu = 0, channels = 0;
   Index inputs = 0, columns = 0, stride = 0, tile = 1;
+  bool pairs = false;              // neighbouring inputs share a word, in bfloat16
   Index reach = 0;                 // how far beyond the result's window it is needed
   Index top, bottom, left, right;  // its part within that reach and the image
   Index first, done, wanted;       // rows from `first` to `done` are held
@@ -42,7 +43,8 @@ INLINE Vec sigmoid(Vec x) {
 
 class Chain {
  public:
-  // The spec has the number of layers, then each one's two sources, gate, taps, ReLU and channels.
+  // The spec has the number of layers, whether to multiply in bfloat16, then each layer's two sources, gate, taps,
+  // ReLU and channels.
   explicit Chain(const Call& call) : call_(call), maps_(call.spec[0] + 1) {
     const Array &x = call.in[0], &y = call.out[0];
     const int32_t* bounds = reinterpret_cast<const int32_t*>(call.in[2].data);
@@ -51,10 +53,12 @@ class Chain {
     const float* weights = call.in[1].data;
     for (size_t i = 1; i < maps_.size(); ++i) {
       Map& m = maps_[i];
-      const int64_t* spec = call.spec + 1 + 6 * (i - 1);
+      const int64_t* spec = call.spec + 2 + 6 * (i - 1);
       m.sources[0] = spec[0], m.sources[1] = spec[1], m.gate = spec[2];
       m.taps = spec[3], m.relu = spec[4], m.channels = spec[5], m.weights = weights;
-      for (Index source : m.sources) m.inputs += source < 0 ? 0 : maps_[source].channels;
+      m.pairs = call.spec[1] && m.taps == 3;  // F(4, 5) would lose too many digits
+      for (Index source : m.sources)
+        if (source >= 0) m.inputs += maps_[source].channels, m.pairs &= source && maps_[source].channels % 2 == 0;
       m.columns = tile_columns(ceil_div(m.channels, W)), m.stride = round_up(m.channels, m.columns * W);
       weights += (m.taps * m.taps * m.inputs + 1) * m.channels;
       with_transforms(m.taps, [&](auto f) { m.tile = f.tile; });
@@ -139,7 +143,8 @@ class Chain {
       call_.threads.run(ceil_div(tiles, kBlock), work, [&](Index block) {
         with_transforms(m.taps, [&](auto f) {
           with_columns(m.columns, [&](auto n) {
-            convolve<decltype(f), n()>(m, across, block * kBlock, least(kBlock, tiles - block * kBlock));
+            const auto apply = m.pairs ? &Chain::convolve<decltype(f), n(), true> : &Chain::convolve<decltype(f), n(), false>;
+            (this->*apply)(m, across, block * kBlock, least(kBlock, tiles - block * kBlock));
           });
         });
       });
@@ -181,14 +186,16 @@ class Chain {
                              [&](int i, int j, Vec v) { store(to + (i * F::size + j) * size, v); });
       }
     }
+    for (Index at = 0; m.pairs && at < F::points * size; at += m.inputs * width) pair_rows(kernel + at, m.inputs, width);
   }
 
   // Some tiles of the strip. Both sources join one product, and so share the transform back.
-  template <class F, int N>
+  template <class F, int N, bool Pairs>
   void convolve(const Map& m, Index across, Index first, Index count) const {
     constexpr int M = tile_rows(N);
     constexpr Index width = N * W, halo = F::taps / 2;
-    const Index pitch = m.inputs + W, in_point = staggered(kBlock * pitch), out_point = staggered(kBlock * m.stride);
+    const Index steps = Pairs ? m.inputs / 2 : m.inputs, pitch = round_up(steps, W);
+    const Index in_point = staggered(kBlock * pitch + W), out_point = staggered(round_up(kBlock, M) * m.stride);
     float *input = scratch(0, F::points * in_point), *products = scratch(1, F::points * out_point);
     auto corner = [&](Index tile) {
       return std::pair(m.done + (first + tile) / across * F::tile, m.left + (first + tile) % across * F::tile);
@@ -205,9 +212,12 @@ class Chain {
         for (int i = 0; i < F::size; ++i) lines[i] = row(read, y - halo + i) + (x - halo - origin_) * stride;
         for (Index c = 0; c < read.channels; c += W) {
           transform<F::input>([&](int i, int j) { return load(lines[i] + j * stride + c); },
-                              [&](int i, int j, Vec v) { store(to + (i * F::size + j) * in_point + c, v); });
+                              [&](int i, int j, Vec v) {
+                                float* point = to + (i * F::size + j) * in_point;
+                                Pairs ? store_pairs(point + c / 2, v) : store(point + c, v);
+                              });
         }
-        to += read.channels;
+        to += Pairs ? read.channels / 2 : read.channels;
       }
     }
 
@@ -219,13 +229,8 @@ class Chain {
           const float* rows[M];
           UNROLL for (int i = 0; i < M; ++i)
             rows[i] = input + point * in_point + least(tile + i, count - 1) * pitch;
-          Vec sum[M][N] = {};
-          _Pragma("GCC unroll 2") for (Index k = 0; k < inputs; ++k) {
-            UNROLL for (int i = 0; i < M; ++i) {
-              UNROLL for (int j = 0; j < N; ++j)
-                sum[i][j] += rows[i][k] * kernel[k * N + j];
-            }
-          }
+          Vec sum[M][N];
+          multiply_run<false, Pairs>(rows, kernel, steps, {}, sum);
           UNROLL for (int i = 0; i < M; ++i) {
             UNROLL for (int j = 0; j < N; ++j)
               vectors(products + point * out_point + (tile + i) * stride + c)[j] = sum[i][j];

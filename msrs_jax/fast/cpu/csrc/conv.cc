@@ -43,11 +43,12 @@ constexpr double kNever = 1e300;
 
 double row_cycles(Index columns) { return step_cycles(columns, tile_columns(columns)); }
 
-// Pairs halve the products, but cost a pass over the input, which few channels do not repay.
+// Pairs halve the products, but cost a pass over the input, which few channels repay only in a large kernel.
 Choice direct(const Problem& p, double steps, bool pairs) {
   const Index columns = ceil_div(p.co, W);
   double stores = p.out_pixels() * (3.0 + 3 * columns + (p.co % W ? 8 : 0));
-  if ((pairs &= p.ci >= 8)) steps /= 2, stores += 2.0 * p.in_pixels() * ceil_div(p.ci, W);
+  pairs &= p.ci >= 8 || (p.ci >= 2 && p.rows() >= 100);
+  if (pairs) steps *= double(ceil_div(p.ci, 2)) / p.ci, stores += 2.0 * p.in_pixels() * ceil_div(p.ci, W);
   return {kDirect, p.batch * (steps * row_cycles(columns) + stores) + 4.0 * p.rows() * columns, {}, pairs};
 }
 
@@ -70,7 +71,7 @@ Choice winograd(const Problem& p, Folding fold, bool pairs) {
   }
   // A block holds the whole depth, so a long one spills out of the cache.
   double products = (1.1 + 0.005 * least(deep.out, 100)) * live_taps(deep) * p.ci * row_cycles(columns);
-  if ((pairs &= p.ci % (2 * W) == 0)) products = products / 2 + 1.5 * deep.in * p.ci / W;
+  if ((pairs &= p.ci % 2 == 0 && p.ci >= 8)) products /= 2;
   const double transforms = 5.0 * (deep.in * ceil_div(p.ci, W) + deep.out * columns) + 4;
   const double cycles = tiles * (products + transforms) + 6.0 * deep.taps * p.ci * columns;
   return {method, size * size * cycles, fold, pairs};

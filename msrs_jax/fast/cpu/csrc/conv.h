@@ -92,9 +92,10 @@ inline Index slice_count(Index limit) {
 }
 
 // A register tile has tile_rows(n) x n accumulators, and leaves room for n + 1 operands.
-constexpr int kMaxColumns = MSRS_REGISTERS == 32 ? 4 : 3;
+constexpr int kMaxColumns = MSRS_REGISTERS == 32 ? 5 : 3;
+constexpr int kMaxRows = 8;
 constexpr int tile_rows(int columns) {
-  return MSRS_REGISTERS == 32 ? (columns == 4 ? 6 : 8) : (columns == 1 ? 8 : 12 / columns);
+  return MSRS_REGISTERS == 32 ? (columns < 4 ? 8 : 10 - columns) : (columns == 1 ? 8 : 12 / columns);
 }
 
 // Cycles for one row of one step, over `columns` columns in tiles `n` wide. One column is bound by its loads.
@@ -114,7 +115,10 @@ void with_columns(int n, Body body) {
   if (n == 1) return body(std::integral_constant<int, 1>());
   if (n == 2) return body(std::integral_constant<int, 2>());
   if (n == 3) return body(std::integral_constant<int, 3>());
-  if constexpr (kMaxColumns == 4) body(std::integral_constant<int, 4>());
+  if constexpr (kMaxColumns == 5) {
+    if (n == 4) return body(std::integral_constant<int, 4>());
+    body(std::integral_constant<int, 5>());
+  }
 }
 
 // sum[i][j] = the sum over steps of a[i][step.a] * b[step.b + j]. A and B are each Vec, or float to
@@ -137,32 +141,42 @@ INLINE void multiply(const A* const (&a)[M], const B* b, const Step* step, const
       A left = a[i][at];
       if constexpr (N > 1 && !std::is_same_v<A, float>) left = in_register(left);
       UNROLL for (int j = 0; j < N; ++j)
-        sum[i][j] += left * right[j];
+        add_product(sum[i][j], broadcast(left), broadcast(right[j]));
     }
   }
 }
 
-// The same for `count` steps, a multiple of four, that move one float along each row of a and one row down b.
-// With `Fetch`, it meanwhile fetches `count` * 4 floats from each of `soon`.
-template <bool Fetch, int M, int N>
+// The same for `count` steps that move one float along each row of a and one row down b. With `Fetch`, it meanwhile
+// fetches `count` * kFetched floats from each of `soon`.
+constexpr int kFetched = W < 16 ? 4 : 8;
+template <bool Fetch, bool Pairs, int M, int N>
 INLINE void multiply_run(const float* const (&a)[M], const Vec* b, Index count, const float* const (&soon)[2],
                          Vec (&sum)[M][N]) {
   UNROLL for (int i = 0; i < M; ++i) {
     UNROLL for (int j = 0; j < N; ++j)
       sum[i][j] = Vec{};
   }
-  for (Index at = 0; at < count; at += 4) {
-    if (Fetch) __builtin_prefetch(soon[0] + 4 * at, 0, 2), __builtin_prefetch(soon[1] + 4 * at, 0, 2);
-    UNROLL for (int k = 0; k < 4; ++k, b += N) {
-      Vec right[N];
-      UNROLL for (int j = 0; j < N; ++j)
-        right[j] = in_register(b[j]);
-      UNROLL for (int i = 0; i < M; ++i) {
-        UNROLL for (int j = 0; j < N; ++j)
-          sum[i][j] = in_order(sum[i][j] + a[i][at + k] * right[j]);
+  auto step = [&](Index at) __attribute__((always_inline)) {
+    Vec right[N];
+    UNROLL for (int j = 0; j < N; ++j)
+      right[j] = in_register(*b++);
+    UNROLL for (int i = 0; i < M; ++i) {
+      UNROLL for (int j = 0; j < N; ++j) {
+        Pairs ? add_products(sum[i][j], a[i] + at, right[j]) : add_product(sum[i][j], broadcast(a[i][at]), right[j]);
+        if (W < 16) sum[i][j] = in_order(sum[i][j]);
       }
     }
+  };
+  Index at = 0;
+  for (; at + 4 <= count; at += 4) {
+    UNROLL for (int line = 0; line < (Fetch ? 4 * kFetched : 0); line += 16) {
+      __builtin_prefetch(soon[0] + kFetched * at + line, 0, 2);
+      __builtin_prefetch(soon[1] + kFetched * at + line, 0, 2);
+    }
+    UNROLL for (int k = 0; k < 4; ++k)
+      step(at + k);
   }
+  for (; at < count; ++at) step(at);
 }
 
 // The same, for floats or for words of two bfloat16 values.
@@ -174,7 +188,7 @@ INLINE void multiply_as(const float* const (&a)[M], const Vec* b, const Step* st
     const Vec* row = reinterpret_cast<const Vec*>(reinterpret_cast<const float*>(b) + step->b);
     UNROLL for (int i = 0; i < M; ++i) {
       UNROLL for (int j = 0; j < N; ++j)
-        sum[i][j] = add_products(sum[i][j], a[i] + step->a, row[j]);
+        add_products(sum[i][j], a[i] + step->a, row[j]);
     }
   }
 }
@@ -184,7 +198,7 @@ INLINE void multiply_as(const float* const (&a)[M], const Vec* b, const Step* st
 template <bool Pairs, int M, int N>
 INLINE void multiply_taps(const float* x, const Step* taps, Index left, const Vec* b, const Step* step,
                           const Step* end, Vec (&sum)[M][N]) {
-  bool adjacent = !Pairs && left >= M;
+  bool adjacent = left >= M;
   UNROLL for (int i = 1; i < M; ++i)
     adjacent = adjacent && taps[i].a == taps[0].a + i;
   if (!adjacent) {
@@ -205,7 +219,7 @@ INLINE void multiply_taps(const float* x, const Step* taps, Index left, const Ve
       right[j] = in_register(load(row + j * W));
     UNROLL for (int i = 0; i < M; ++i) {
       UNROLL for (int j = 0; j < N; ++j)
-        sum[i][j] += a[i] * right[j];
+        Pairs ? add_products(sum[i][j], a + i, right[j]) : add_product(sum[i][j], broadcast(a[i]), right[j]);
     }
   }
 }

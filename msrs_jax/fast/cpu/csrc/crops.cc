@@ -77,7 +77,7 @@ NOINLINE void project_lines(const Line* lines, const float* turned, Index channe
       values[j] = in_register(load(turned + (c * N + j) * W));
     UNROLL for (int i = 0; i < kGroup; ++i) {
       UNROLL for (int j = 0; j < N; ++j)
-        sum[i][j] += lines[i].weights[c] * values[j];
+        add_product(sum[i][j], broadcast(lines[i].weights[c]), values[j]);
     }
   }
   UNROLL for (int i = 0; i < kGroup; ++i) {

@@ -58,7 +58,7 @@ void forward(const Problem& p, const Operands& o) {
   const auto chunks = chunks_of(*plan, p.batch, size, M);
   const auto products = o.pairs ? forward_chunk<N, true> : forward_chunk<N, false>;
   auto apply = [&](const Chunk& chunk, const float* packed, Index from, Index to) {
-    Step pixels[kMaxChunk];
+    Step pixels[kMaxChunk + kMaxRows];
     locate(p, chunk.box->run, p.batch, chunk.first, chunk.count, pixels);
     // A ragged tile computes its last pixel several times.
     for (Index i = chunk.count; i % M; ++i) pixels[i] = pixels[i - 1];

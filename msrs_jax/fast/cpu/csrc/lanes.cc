@@ -74,7 +74,7 @@ struct Band {
   template <class Body>
   void over_chunks(const Plan& plan, Body body) const {
     const Axis& axis = p.axis[0];
-    Step pixels[kChunk];
+    Step pixels[kChunk + kMaxRows];
     for (const Box& box : plan) {
       const Run& rows = box.run[0];
       const Index from = ceil_div(most(first - rows.first, 0), axis.spread);

@@ -25,9 +25,13 @@
 
 #if defined(__AVX512BF16__) && MSRS_LANES == 16
 #define MSRS_DOT_PRODUCTS 1
-#include <immintrin.h>
 #else
 #define MSRS_DOT_PRODUCTS 0
+#endif
+
+#if defined(__AVX512F__) && MSRS_LANES == 16
+#define MSRS_AVX512 1
+#include <immintrin.h>
 #endif
 
 #define INLINE inline __attribute__((always_inline))
@@ -76,6 +80,18 @@ INLINE Vec in_order(Vec v) {
   return v;
 }
 
+// sum += a * b, in a register tile. Left to itself, the compiler moves AVX-512's sums from register to register.
+INLINE void add_product(Vec& sum, Vec a, Vec b) {
+#ifdef MSRS_AVX512
+  asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+#else
+  sum += a * b;
+#endif
+}
+
+INLINE Vec broadcast(float value) { return value - Vec{}; }
+INLINE Vec broadcast(Vec values) { return values; }
+
 // Copies fewer than W floats, in pieces of fixed size: a call to memcpy would spill every register.
 INLINE void copy_few(float* to, const float* from, int count) {
   UNROLL for (int piece = W / 2; piece; piece /= 2) {
@@ -89,17 +105,25 @@ INLINE void copy_few(float* to, const float* from, int count) {
 // Stores the first `count` lanes; `count` may be negative, or above W.
 INLINE void store_first(float* to, Vec v, Index count) {
   if (__builtin_expect(count >= W, 1)) return store(to, v);
+#ifdef MSRS_AVX512
+  if (count > 0) _mm512_mask_storeu_ps(to, (1 << count) - 1, v);
+#else
   float lanes[W];
   store(lanes, v);
   if (count > 0) copy_few(to, lanes, count);
+#endif
 }
 
 // Loads the first `count` lanes, and zeros for the rest.
 INLINE Vec load_first(const float* from, Index count) {
   if (__builtin_expect(count >= W, 1)) return load(from);
+#ifdef MSRS_AVX512
+  return count > 0 ? Vec(_mm512_maskz_loadu_ps((1 << count) - 1, from)) : Vec{};
+#else
   float lanes[W] = {};
   if (count > 0) copy_few(lanes, from, count);
   return load(lanes);
+#endif
 }
 
 // Words that each hold two bfloat16 values. They are stored as floats, but only moved as such.
@@ -109,13 +133,30 @@ INLINE Vec paired(Vec low, Vec high) {
   return Vec((Words(low) + 0x8000) >> 16 | ((Words(high) + 0x8000) & 0xFFFF0000));
 }
 
-// sum + the products of both halves. Without the instruction it is emulated, so that any CPU can test it.
-INLINE Vec add_products(Vec sum, const float* word, Vec pairs) {
+// Stores W / 2 words, each of two neighbouring lanes.
+INLINE void store_pairs(float* to, Vec v) {
+#if MSRS_DOT_PRODUCTS
+  store(to, _mm512_cvtneps_pbh(v));
+#else
+  typedef uint16_t Halves __attribute__((vector_size(2 * W)));
+  store(to, __builtin_convertvector((Words(v) + 0x8000) >> 16, Halves));
+#endif
+}
+
+// Turns `count` rows of `width` floats into half as many of words, each of two neighbouring rows.
+inline void pair_rows(float* rows, Index count, Index width) {
+  for (Index row = 0; row < count; row += 2)
+    for (Index j = 0; j < width; j += W)
+      store(rows + row / 2 * width + j, paired(load(rows + row * width + j), load(rows + (row + 1) * width + j)));
+}
+
+// Adds the products of both halves. Without the instruction it is emulated, so that any CPU can test it.
+INLINE void add_products(Vec& sum, const float* word, Vec pairs) {
   const Words left = Words{} + load<uint32_t>(word), right = Words(pairs);
 #if MSRS_DOT_PRODUCTS
-  return _mm512_dpbf16_ps(sum, __m512bh(left), __m512bh(right));
+  asm volatile("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(left), "v"(right));
 #else
-  return sum + Vec(left & 0xFFFF0000) * Vec(right & 0xFFFF0000) + Vec(left << 16) * Vec(right << 16);
+  sum = sum + Vec(left & 0xFFFF0000) * Vec(right & 0xFFFF0000) + Vec(left << 16) * Vec(right << 16);
 #endif
 }
 

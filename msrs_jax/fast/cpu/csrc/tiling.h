@@ -147,7 +147,7 @@ class Lookahead {
       }
     }
   }
-  void spread_over(Index calls) { each_ = least(ceil_div(lines_, calls), 16); }
+  void spread_over(Index calls) { each_ = least(ceil_div(lines_, calls), 2 * most(W, 8)); }
 
   INLINE void fetch() {
     for (Index left = each_; left > 0 && next_ < count_;) {

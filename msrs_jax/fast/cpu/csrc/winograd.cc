@@ -13,7 +13,7 @@ void pair_in_place(float* data, Index runs, Index stride, Index size, Index half
       store(data + at, paired(load(data + at), half + at < size ? load(data + half + at) : Vec{}));
 }
 
-template <class F>
+template <class F, bool Pairs = false>
 void transform_input(const Tiling& t, const Source& x, Index block, float* result) {
   const Index stride = t.point_stride, channels = t.channels, pad = t.deep.pad;
   const Index from = most(-pad, 0), to = least(t.deep.in, t.depth + t.deep.taps - 1 - pad);
@@ -22,7 +22,10 @@ void transform_input(const Tiling& t, const Source& x, Index block, float* resul
       float* slot = result + tile * t.tile_stride + (depth + pad) * channels;
       for (Index c = 0; c < channels; c += W) {
         transform<F::input>([&](int i, int j) { return load(pixels[i][j] + shift + c); },
-                            [&](int i, int j, Vec v) { store(slot + (i * F::size + j) * stride + c, v); });
+                            [&](int i, int j, Vec v) {
+                              float* point = slot + (i * F::size + j) * stride;
+                              Pairs ? store_pairs(point + c / 2, v) : store(point + c, v);
+                            });
       }
     });
   }
@@ -85,17 +88,17 @@ std::vector<Step> channel_steps(const Tiling& t, Index width, Index used) {
   return steps;
 }
 
-// How a product goes through the input channels. They are one run if they fill their vectors, and in a wide layer
+// How a product goes through the input channels. They are one run unless they leave gaps between depths, and in a wide layer
 // the next point's operands have left the near caches.
-enum Walk { kSteps, kPairs, kRun, kWideRun };
+enum Walk { kSteps, kRun, kWideRun };
 
-template <int N, Walk How>
+template <int N, Walk How, bool Pairs>
 void forward_products(const Tiling& t, Index points, Index tiles, const Step* steps, const float* input,
                       const float* kernel, float* products, Lookahead& ahead) {
   constexpr int M = tile_rows(N);
   const Axis& deep = t.deep;
   const Index ci = t.p.ci, kernel_stride = staggered(deep.taps * ci * N * W), next = t.depth * points * N;
-  const Index tile_stride = t.tile_stride, point_stride = t.point_stride, used = How == kPairs ? ci / 2 : ci;
+  const Index tile_stride = t.tile_stride, point_stride = t.point_stride, used = Pairs ? ci / 2 : ci;
   for (Index point = 0; point < points; ++point, input += point_stride, kernel += kernel_stride)
     for (Index depth = 0; depth < t.depth; ++depth) {
       // A register tile lies at one depth, so that it can skip the depth taps that fall on padding.
@@ -104,7 +107,7 @@ void forward_products(const Tiling& t, Index points, Index tiles, const Step* st
       const float *row = input + depth * t.channels + (How >= kRun ? from : 0), *next_kernel = kernel + kernel_stride;
       Vec* out = vectors(products) + (depth * points + point) * N;
       // A block has room for whole register tiles. What the spare rows give is never read.
-      for (Index tile = 0; tile < tiles; tile += M, next_kernel += 4 * ci) {
+      for (Index tile = 0; tile < tiles; tile += M, next_kernel += kFetched * used) {
         ahead.fetch();
         const float* rows[M];
         UNROLL for (int i = 0; i < M; ++i, row += tile_stride)
@@ -112,9 +115,9 @@ void forward_products(const Tiling& t, Index points, Index tiles, const Step* st
         Vec sum[M][N];
         if constexpr (How >= kRun) {
           const float* soon[] = {next_kernel, rows[0] + point_stride};
-          multiply_run<How == kWideRun>(rows, vectors(kernel) + from * N, to - from, soon, sum);
+          multiply_run<How == kWideRun, Pairs>(rows, vectors(kernel) + from * N, to - from, soon, sum);
         } else {
-          multiply_as<How == kPairs>(rows, vectors(kernel), steps + from, steps + to, sum);
+          multiply_as<Pairs>(rows, vectors(kernel), steps + from, steps + to, sum);
         }
         UNROLL for (int i = 0; i < M; ++i, out += next) {
           UNROLL for (int j = 0; j < N; ++j)
@@ -131,29 +134,30 @@ void forward(const Problem& p, const Operands& o, Folding fold) {
   const Index width = n * W, panels = ceil_div(p.co, width);
   const Index panel_size = F::points * staggered(t.deep.taps * p.ci * width);
   // A kernel too large for the cache is fetched again for each block, so it wants more tiles in one.
-  t.set_block(ceil_div(panels * panel_size > (1 << 16) ? 48 : 24, t.depth), tile_rows(n));
+  // AVX-512's panels are wide, and fill the cache with fewer.
+  const Index few = W < 16 ? 24 : 16, many = W < 16 ? 48 : 24;
+  t.set_block(ceil_div(panels * panel_size > (1 << 16) ? many : few, t.depth), tile_rows(n));
   const Index block_size = F::points * t.point_stride;
   const Source x(t, t.in, o.x);
   const auto steps = channel_steps(t, width, o.pairs ? p.ci / 2 : p.ci);
-  // In bfloat16, each input channel of the first half is paired with one of the second.
+  // In bfloat16, neighbouring input channels are paired.
   auto read_input = [&](Index block, float* input) {
-    transform_input<F>(t, x, block, input);
-    for (Index point = 0; o.pairs && point < F::points; ++point, input += t.point_stride)
-      for (Index depth = 0; depth < t.depth + t.deep.taps - 1; ++depth)
-        pair_in_place(input + depth * p.ci, t.tiles_in(block), t.tile_stride, p.ci, p.ci / 2);
+    o.pairs ? transform_input<F, true>(t, x, block, input) : transform_input<F>(t, x, block, input);
   };
   auto read_kernel = [&](Index panel, float* kernel) {
     transform_kernel<F>(t, o.kernel, panel * width, width, kernel);
     for (Index point = 0; o.pairs && point < F::points; ++point, kernel += panel_size / F::points)
-      pair_in_place(kernel, t.deep.taps, p.ci * width, p.ci * width, p.ci * width / 2);
+      for (Index tap = 0; tap < t.deep.taps; ++tap) pair_rows(kernel + tap * p.ci * width, p.ci, width);
   };
+  const bool gaps = t.deep.taps > 1 && (o.pairs || p.ci != t.channels), wide = p.ci >= (W < 16 ? 96 : 32);
   auto finish = [&](Index block, Index panel, const float* input, const float* kernel, Lookahead& ahead) {
     float* products = scratch(1, t.block * t.depth * F::points * width);
     with_columns(n, [&](auto columns) {
-      const auto apply = o.pairs              ? forward_products<columns(), kPairs>
-                         : p.ci != t.channels ? forward_products<columns(), kSteps>
-                         : p.ci < 96          ? forward_products<columns(), kRun>
-                                              : forward_products<columns(), kWideRun>;
+      constexpr int N = columns();
+      const auto apply = o.pairs ? (gaps ? forward_products<N, kSteps, true> : forward_products<N, kWideRun, true>)
+                         : gaps  ? forward_products<N, kSteps, false>
+                         : wide  ? forward_products<N, kWideRun, false>
+                                 : forward_products<N, kRun, false>;
       apply(t, F::points, t.tiles_in(block), steps.data(), input, kernel, products, ahead);
     });
     transform_output<F>(t, o, block, products, panel * width, width);
