@@ -131,6 +131,8 @@ def config_to_json(config: Config) -> dict[str, Any]:
 def config_from_json(stored: Mapping[str, Any]) -> Config:
     """Keys that were added after `stored` was written take the values that repeat what was done then."""
     values = _BEFORE_THE_KEY | _dotted(stored)
+    if values.get("train.precision") == "bfloat16":
+        values.setdefault("train.cpu_bfloat16", False)
     return override(Config(model=NETWORKS[values.pop("network")]()), values)
 
 

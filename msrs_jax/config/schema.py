@@ -113,6 +113,7 @@ class TrainConfig:
     checkpoint_seconds: float | None = 600.0
     class_weights: str | None = None
     init: str | None = None
+    cpu_bfloat16: bool = True
 
     def check(self) -> None:
         positive = ("epochs", "steps", "batch_size", "learning_rate", "clip_norm", "plateau_patience")

@@ -37,7 +37,7 @@ from msrs_jax.reporting.metrics import score
 from msrs_jax.run.chip_prediction import classify, unlabelled
 from msrs_jax.run.problem import OWN_SPLIT, Problem, Tested
 from msrs_jax.run.warm_start import WarmStart
-from msrs_jax.tasks.base import ModelSpec
+from msrs_jax.tasks.base import ModelSpec, precision_fields
 from msrs_jax.tasks.chips import EIGHT_BIT, WIDE, ChipTask
 
 log = logging.getLogger(__name__)
@@ -99,15 +99,7 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
         normaliser = weights.normaliser if weights and chip_format == ChipFormat(3) else fit_normaliser(train)
         normalisers = {EIGHT_BIT if chip_format.eight_bit else WIDE: normaliser}
         task = ChipTask(
-            ModelSpec(
-                options,
-                classes,
-                chip_format.bands,
-                1,
-                normalisers,
-                config.train.precision,
-                full_precision=config.train.full_precision,
-            )
+            ModelSpec(options, classes, chip_format.bands, 1, normalisers, **precision_fields(config.train))
         )
 
     main = "data.image" if config.data.image else "data.name"

@@ -34,7 +34,7 @@ def describe_model(spec: ModelSpec) -> dict[str, Any]:
         "classes": spec.classes.to_json(),
         "normalisers": {name: normaliser.to_json() for name, normaliser in spec.normalisers.items()},
         **({"full_precision": True} if spec.full_precision else {}),
-        **({"float32_maps": True} if spec.float32_maps and spec.precision != "float32" else {}),
+        **({"cpu_bfloat16": True} if spec.cpu_bfloat16 else {}),
         **({"dropped_bands": list(spec.dropped_bands)} if spec.dropped_bands else {}),
         **({"smoothing": spec.smoothing.to_json()} if spec.smoothing else {}),
         **({"profile": spec.profile.to_json()} if spec.profile else {}),
@@ -83,7 +83,7 @@ def load_model(run: str | Path, devices: Devices | None = None) -> tuple[Task[An
             Refinement.from_stored(info["refinement"], own) if "refinement" in info else None,
             Profile.from_json(info["profile"]) if "profile" in info else None,
             info.get("full_precision", False),
-            info.get("float32_maps", info["precision"] == "float32"),
+            info.get("cpu_bfloat16", False),
         )
         task = task_class(spec.options)(spec)
         network = task.build()

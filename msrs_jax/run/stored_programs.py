@@ -40,7 +40,8 @@ def stored(program: Callable[..., jax.Array], identity: Any) -> Callable[..., ja
     def ready(tree: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Any:
         settings = {name: value for name, value in os.environ.items() if name.startswith(_SETTINGS)}
         versions = [library.__version__ for library in (jax, jaxlib, flax)]
-        device = [jax.devices()[0].device_kind, native.enabled()]  # which also loads the kernels
+        # `enabled` loads the kernels, which know what the CPU has.
+        device = [jax.devices()[0].device_kind, native.enabled(), native.has_dot_products]
         facts = [identity, str(tree), str(shapes), _source_digest(), settings, versions, device]
         key = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:32]
         path = environment.cache_dir() / "programs" / key

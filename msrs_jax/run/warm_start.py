@@ -12,7 +12,7 @@ from msrs_jax.errors import UserError
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.run.stored_model import load_model
-from msrs_jax.tasks.base import Task
+from msrs_jax.tasks.base import Task, precision_fields
 from msrs_jax.training import orbax_folder
 
 log = logging.getLogger(__name__)
@@ -39,13 +39,7 @@ class WarmStart:
         options, train = dataclasses.replace(model, **left), self._config.train
         task = type(self.task)(
             dataclasses.replace(
-                before,
-                options=options,
-                classes=classes,
-                precision=train.precision,
-                full_precision=train.full_precision,
-                float32_maps=True,
-                refinement=None,
+                before, options=options, classes=classes, refinement=None, **precision_fields(train)
             )
         )
         task.start = self.network_for

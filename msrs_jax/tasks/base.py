@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
-from msrs_jax.config.schema import NetworkOptions
+from msrs_jax.config.schema import NetworkOptions, TrainConfig
 from msrs_jax.data.normalise import Normaliser
 from msrs_jax.errors import UserError
 from msrs_jax.fast.accelerate import NumpyRngs, accelerated
+from msrs_jax.fast.cpu import native
 from msrs_jax.fast.dropout import key_by_sample
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.io.profile import Profile
@@ -42,7 +43,16 @@ class ModelSpec:
     refinement: Refinement | None = None  # of its output
     profile: Profile | None = None  # of the training scene; without one, files are read as they are stored
     full_precision: bool = False
-    float32_maps: bool = True  # see SceneTask.map_dtype; a stored model that does not say maps as it trained
+    cpu_bfloat16: bool = False  # a CPU multiplies in bfloat16 if it can; see also SceneTask.map_dtype
+
+
+def precision_fields(train: TrainConfig) -> dict[str, Any]:
+    """Of a ModelSpec."""
+    return {
+        "precision": train.precision,
+        "full_precision": train.full_precision,
+        "cpu_bfloat16": train.cpu_bfloat16 and train.precision == "bfloat16",
+    }
 
 
 def network_class(name: str) -> Any:
@@ -105,9 +115,9 @@ class Task(ABC, Generic[Options]):
 
     def arithmetic(self) -> contextlib.AbstractContextManager[Any]:
         """Trace the network inside this. Left alone, accelerators round float32 before they multiply it."""
-        return (
-            jax.default_matmul_precision("highest") if self.spec.full_precision else contextlib.nullcontext()
-        )
+        if self.spec.full_precision:
+            return jax.default_matmul_precision("highest")
+        return native.bfloat16_products() if self.spec.cpu_bfloat16 else contextlib.nullcontext()
 
     def cast(self, x: jax.Array) -> jax.Array:
         return x.astype(self.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x

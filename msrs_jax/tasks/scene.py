@@ -1,5 +1,6 @@
 """What the networks that label pixels share: their preprocessing, their patches and their tiles."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
@@ -23,16 +24,17 @@ from msrs_jax.io.scene import Scene
 from msrs_jax.refining.refinement import Settings
 from msrs_jax.refining.smoothing import SmoothedRaster, Smoothing, fit_guide
 from msrs_jax.refining.views import COMPONENTS, Views
-from msrs_jax.tasks.base import Inputs, ModelSpec, Options, Task
+from msrs_jax.tasks.base import Inputs, ModelSpec, Options, Task, precision_fields
 
-# Patches that go through a network at a time: a CPU wants them in its cache, an accelerator wants many.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 16, 256
+# Patches that go through a network at a time: enough to repay a CPU's transform of each kernel.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 128, 256
 
 
 def in_chunks(classify: Callable[[jax.Array], jax.Array], places: jax.Array) -> jax.Array:
     """(n, classes), from a function of a few rows of `places` (n, k), each of which locates a patch."""
     count = len(places)
-    chunk = min(count, _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK)
+    most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    chunk = math.ceil(count / math.ceil(count / most))
     padded = jnp.pad(places, ((0, -count % chunk), (0, 0)), mode="edge")
     return jax.lax.map(classify, padded.reshape(-1, chunk, places.shape[1])).reshape(len(padded), -1)[:count]
 
@@ -147,7 +149,7 @@ class SceneTask(Task[Options]):
     @property
     def map_dtype(self) -> np.dtype:
         """For a network whose maps have CPU kernels of their own, which take float32 alone."""
-        widened = self.spec.float32_maps and native.enabled() and native.choice() != "bf16"
+        widened = self.spec.cpu_bfloat16 and native.enabled()
         return np.dtype(np.float32) if widened else self.dtype
 
     def in_map_dtype(self, classify: Callable[[jax.Array], jax.Array], image: jax.Array) -> jax.Array:
@@ -194,11 +196,10 @@ class SceneTask(Task[Options]):
                 scene.image.bands,
                 scene.ratio,
                 normalisers,
-                config.train.precision,
-                scene.dropped_bands,
-                smoothing,
+                dropped_bands=scene.dropped_bands,
+                smoothing=smoothing,
                 profile=scene.profile(),
-                full_precision=config.train.full_precision,
+                **precision_fields(config.train),
             )
         )
         return task, views

@@ -94,7 +94,7 @@ class Preparer:
             "model": {
                 key: value
                 for key, value in model.items()
-                if key not in ("options", "precision", "full_precision", "float32_maps")
+                if key not in ("options", "precision", "full_precision", "cpu_bfloat16")
             },
             "sampling": [sampling, skimage.__version__],
         }
