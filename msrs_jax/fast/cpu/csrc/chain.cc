@@ -56,9 +56,12 @@ class Chain {
       const int64_t* spec = call.spec + 2 + 6 * (i - 1);
       m.sources[0] = spec[0], m.sources[1] = spec[1], m.gate = spec[2];
       m.taps = spec[3], m.relu = spec[4], m.channels = spec[5], m.weights = weights;
-      m.pairs = call.spec[1] && m.taps == 3;  // F(4, 5) would lose too many digits
-      for (Index source : m.sources)
-        if (source >= 0) m.inputs += maps_[source].channels, m.pairs &= source && maps_[source].channels % 2 == 0;
+      m.pairs = call.spec[1] && m.taps == 3;  // F(4, 5) would lose too many digits, and so would the image
+      for (Index source : m.sources) {
+        if (source < 0) break;
+        m.inputs += maps_[source].channels;
+        m.pairs &= source > 0 && maps_[source].channels % 2 == 0;
+      }
       m.columns = tile_columns(ceil_div(m.channels, W)), m.stride = round_up(m.channels, m.columns * W);
       weights += (m.taps * m.taps * m.inputs + 1) * m.channels;
       with_transforms(m.taps, [&](auto f) { m.tile = f.tile; });
@@ -143,7 +146,8 @@ class Chain {
       call_.threads.run(ceil_div(tiles, kBlock), work, [&](Index block) {
         with_transforms(m.taps, [&](auto f) {
           with_columns(m.columns, [&](auto n) {
-            const auto apply = m.pairs ? &Chain::convolve<decltype(f), n(), true> : &Chain::convolve<decltype(f), n(), false>;
+            using F = decltype(f);
+            const auto apply = m.pairs ? &Chain::convolve<F, n(), F::taps == 3> : &Chain::convolve<F, n(), false>;
             (this->*apply)(m, across, block * kBlock, least(kBlock, tiles - block * kBlock));
           });
         });
@@ -186,7 +190,8 @@ class Chain {
                              [&](int i, int j, Vec v) { store(to + (i * F::size + j) * size, v); });
       }
     }
-    for (Index at = 0; m.pairs && at < F::points * size; at += m.inputs * width) pair_rows(kernel + at, m.inputs, width);
+    for (Index at = 0; m.pairs && at < F::points * size; at += m.inputs * width)
+      pair_rows(kernel + at, m.inputs, width);
   }
 
   // Some tiles of the strip. Both sources join one product, and so share the transform back.

@@ -54,7 +54,8 @@ void paired_kernel_grad(const Problem& p, const Operands& o) {
     half.batch = ceil_div(samples, 2);
     pair_up(o.x + first * in, 1, samples, in, x.data(), o.threads);
     pair_up(o.y + first * out, 1, samples, out, dy.data(), o.threads);
-    direct_kernel_grad(half, {x.data(), first ? part.data() : o.kernel, dy.data(), nullptr, false, o.work, o.threads, true});
+    float* sums = first ? part.data() : o.kernel;
+    direct_kernel_grad(half, {x.data(), sums, dy.data(), nullptr, false, o.work, o.threads, true});
     for (Index i = 0; first && i < size; i += W)
       store_first(o.kernel + i, load_first(o.kernel + i, size - i) + load_first(part.data() + i, size - i), size - i);
   }

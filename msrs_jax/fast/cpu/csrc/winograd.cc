@@ -88,8 +88,8 @@ std::vector<Step> channel_steps(const Tiling& t, Index width, Index used) {
   return steps;
 }
 
-// How a product goes through the input channels. They are one run unless they leave gaps between depths, and in a wide layer
-// the next point's operands have left the near caches.
+// How a product goes through the input channels. They are one run unless they leave gaps between depths,
+// and in a wide layer the next point's operands have left the near caches.
 enum Walk { kSteps, kRun, kWideRun };
 
 template <int N, Walk How, bool Pairs>
