@@ -122,17 +122,32 @@ def read(path: Path) -> list[Run]:
     """A file's run, or each point of its sweep."""
     run = json.loads(path.read_text(encoding="utf-8"))
     return [
-        {"model": run["model"], "note": f", batch {point['batch_size']} on {point['devices']}", **point}
+        {**run, "note": f", batch {point['batch_size']} on {point['devices']}", **point}
         for point in run.get("sweep", [])
     ] or [run]
+
+
+def _by_precision(results: list[Run]) -> dict[str, list[Run]]:
+    """The throughput runs, with float32's first."""
+    runs = [result for result in results if any(map(result.__contains__, _PHASES))]
+    groups = {
+        name: [run for run in runs if run.get("precision", "float32") == name]
+        for name in ("float32", "bfloat16")
+    }
+    return {name: group for name, group in groups.items() if group}
+
+
+def _widest(results: list[Run]) -> list[Run]:
+    """Those in float32, if there are any."""
+    return next(iter(_by_precision(results).values()), [])
 
 
 def markdown(files: list[Path]) -> list[str]:
     """Every table that the files have results for."""
     results = [result for path in files for result in read(path)]
-    runs = [result for result in results if any(map(result.__contains__, _PHASES))]
     tables = [
-        *(table(runs) for table in (speed, peers, sources, scaling)),
+        *(table(runs) for runs in _by_precision(results).values() for table in (speed, peers)),
+        *(table(_widest(results)) for table in (sources, scaling)),
         *(table(results) for table in host_tables.TABLES),
     ]
     return [
@@ -148,7 +163,7 @@ def main() -> None:
     parser.add_argument("--chart", type=Path, metavar="SVG")
     arguments = parser.parse_args()
     print(*markdown(arguments.files), sep="\n\n", end="\n\n")
-    runs = [run for path in arguments.files for run in read(path) if any(map(run.__contains__, _PHASES))]
+    runs = _widest([run for path in arguments.files for run in read(path)])
     if runs:
         print(f"Matrix-multiply peak: {matmul_peak(runs) / 1e9:,.0f} GFLOP/s")
     if arguments.chart:
