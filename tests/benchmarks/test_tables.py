@@ -43,7 +43,7 @@ def test_bars_are_logarithmic_and_point_left_where_pytorch_wins():
 def test_the_manual_s_tables_are_those_of_the_committed_results():
     files = list((ROOT / "benchmarks/results").glob("*.json"))
     manual, printed = (ROOT / "docs/performance.md").read_text(), tables.markdown(files)
-    assert len(printed) == 9
+    assert len(printed) == 11
     assert [line for table in printed for line in table.splitlines() if line not in manual] == []
     assert all(json.loads(file.read_text())["machine"]["processor"] for file in files)
 
