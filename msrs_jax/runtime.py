@@ -42,7 +42,7 @@ def start(hosts: dict[str, Any] | None = None, *, announce: bool = True) -> None
 
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         jax.config.update("jax_compilation_cache_dir", str(environment.cache_dir() / "jax"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if hosts is not None:
         join(hosts)
     if announce:
