@@ -17,14 +17,16 @@ find_python() {
 
 # ensure_environment FOLDER EXTRAS: installs on first use, and again when the requirements change.
 ensure_environment() {
-  local folder=$1 extras=$2 wanted python
+  local folder=$1 extras=$2 wanted python compile=--no-compile
   wanted=$({ echo "$root $extras" && cat "$root/pyproject.toml" "$root/constraints.txt"; } | cksum)
   if [[ $(cat "$folder/installed" 2>/dev/null) != "$wanted" ]]; then
     echo "Installing into $folder, which takes a few minutes the first time." >&2
     python=$(find_python)
     "$python" -m venv "$folder"
+    # Python compiles only what it imports. If it may not keep the result, every launch would take seconds more.
+    [[ -z ${PYTHONDONTWRITEBYTECODE:-} ]] || compile=--compile
     # From inside the checkout, since pip cannot parse every path with extras after it.
-    (cd "$root" && "$folder/bin/python" -m pip install --quiet --no-compile -c constraints.txt -e ".${extras:+[$extras]}")
+    (cd "$root" && "$folder/bin/python" -m pip install --quiet "$compile" -c constraints.txt -e ".${extras:+[$extras]}")
     echo "$wanted" >"$folder/installed"
   fi
 }

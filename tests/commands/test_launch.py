@@ -85,6 +85,17 @@ def test_shellcheck():
     assert done.returncode == 0, done.stdout.decode()
 
 
+@pytest.mark.parametrize(("forbidden", "flag"), [("", "--no-compile"), ("1", "--compile")])
+def test_pip_compiles_what_python_could_not_keep(forbidden, flag, tmp_path):
+    stand_in = """#!/bin/sh
+if [ "$2" = venv ]; then mkdir -p "$3/bin" && cp "$0" "$3/bin/python"; elif [ "$2" = pip ]; then echo "$@"; fi
+"""
+    env = os.environ | {"PYTHON": script(tmp_path / "python", stand_in), "PYTHONDONTWRITEBYTECODE": forbidden}
+    command = ["bash", "-c", 'source launch/environment.sh; ensure_environment "$0" ""', tmp_path / "env"]
+    done = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, check=True)
+    assert flag in done.stdout.split()
+
+
 def test_a_pod_worker_gets_a_newer_python_and_the_pinned_versions(launch, tmp_path):
     """The image's own Python is too old, as on the usual one."""
     (tmp_path / "python3").rename(tmp_path / "newer")
