@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 
+from benchmarks.machine import machine
 from msrs_jax.config.pair import PairOptions
 from msrs_jax.data.antss import Placer
 from msrs_jax.data.normalise import fit_standardiser
@@ -54,7 +55,7 @@ def main() -> None:
     }
     print(json.dumps(result, indent=2))
     if args.json:
-        write_json(args.json, result)
+        write_json(args.json, result | {"machine": machine("scikit-image")})
 
 
 if __name__ == "__main__":

@@ -1,14 +1,17 @@
 """Time and peak memory of whole commands on large generated scenes, each in a process of its own."""
 
 import argparse
+import functools
 import json
 import math
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +59,10 @@ def train(
     return run(folder, "msrs_jax.train", "--config", config, "--workdir", folder / name, *flags, until=until)
 
 
-def _repeated_predict(
-    folder: Path, arguments: argparse.Namespace, config: str, side: int, until: str | None = None
-) -> dict[str, float]:
-    """`predict` on a scene of `side`, after one that filled the caches."""
+def _warm_predict(
+    folder: Path, arguments: argparse.Namespace, config: str, side: int
+) -> Callable[..., dict[str, float]]:
+    """Runs `predict` on a scene of `side`, after one that filled the caches. It takes `run`'s `until`."""
     workload = WORKLOADS[arguments.model or "feedback_fcn"]
     if not (folder / config).exists():
         keys = workload.write(folder / "small", (32, 32)) | {"train.steps": 2, "train.batch_size": 8}
@@ -68,22 +71,17 @@ def _repeated_predict(
         folder / "scene", side, side, workload.bands, workload.classes, ratio=workload.ratio
     )
     inputs = [f"--{key}={files[f'data.{key}']}" for key in ("image", "pan") if f"data.{key}" in files]
-    words = (
-        arguments.tiles,
-        folder / config,
-        *inputs,
-        "--out",
-        folder / "map.tif",
-    )
-    run(folder, "benchmarks.watched_predict", *words, until="First tile starts")
-    return {"side": side, **run(folder, "benchmarks.watched_predict", *words, until=until)}
+    words = (arguments.tiles, folder / config, *inputs, "--out", folder / "map.tif")
+    predict = functools.partial(run, folder, "benchmarks.watched_predict", *words)
+    predict(until="First tile starts")
+    return predict
 
 
 def maps(folder: Path, arguments: argparse.Namespace, config: str | None = None) -> dict[str, Any]:
     """`predict` on a scene, and on one with ten times the pixels."""
     config = config or WORKLOADS[arguments.model or "feedback_fcn"].config
     sides = arguments.side, round(arguments.side * math.sqrt(10))
-    small, large = (_repeated_predict(folder, arguments, config, side) for side in sides)
+    small, large = ({"side": side, **_warm_predict(folder, arguments, config, side)()} for side in sides)
     return {
         "small": small,
         "large": large,
@@ -99,9 +97,11 @@ def refined(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
 def launch(folder: Path, arguments: argparse.Namespace) -> dict[str, Any]:
     """A repeated `predict` of 2000 x 2000 pixels with the default config, from launch to the written map."""
     name = arguments.model or "feedback_fcn"
-    result = _repeated_predict(folder, arguments, name, 2000, "First tile ends" if arguments.tiles else None)
-    if arguments.tiles:
-        del result["seconds"], result["peak_megabytes"]
+    predict = _warm_predict(folder, arguments, name, 2000)
+    firsts = [predict(until="First tile ends") for _ in range(5)]
+    moments = {key: [first[key] for first in firsts] for key in firsts[0] if key.startswith("first_tile")}
+    result: dict[str, Any] = {"side": 2000, **({} if arguments.tiles else predict()), "launches": moments}
+    result |= {key: statistics.median(times) for key, times in moments.items()}
     return result | {"refinement": read_json(folder / name / "metrics.json")["refinement"]}
 
 
