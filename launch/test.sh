@@ -4,6 +4,7 @@
 set -euo pipefail
 # shellcheck source=launch/environment.sh
 source "$(dirname "$0")/environment.sh"
+unset PYTHONDONTWRITEBYTECODE # the tests start many processes
 ensure_environment "$root/.venv-test" "dev,onnx${MSRS_EXTRAS:+,$MSRS_EXTRAS}"
 cd "$root"
 # In the order of collection, the long tests of the commands start early and leave no worker idle at the end.

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -8,7 +9,11 @@ os.environ["MSRS_OFFLINE"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 # The tests' programs are so small that optimising them would take longer than running them.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+# These halve what is left of their compilation.
+QUICK = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}".strip()
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+gc.set_threshold(20_000)  # tracing makes many objects, and looking through them took 8% of the time
 
 ROOT = Path(__file__).resolve().parents[1]
 
