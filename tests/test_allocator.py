@@ -47,6 +47,32 @@ def test_one_step_of_temporaries_is_kept_and_no_more():
     assert peak < 170
 
 
+# Asks for a block just before its twin is freed. It tries several sizes, since a busy machine can be late.
+TWINS = """
+#include "buffer_cache.cc"
+#include <thread>
+int main() {
+  msrs::keeping = true;
+  for (size_t size = 16 << 20; size < 1 << 30; size *= 3) {
+    void *first, *second;
+    msrs::allocate(&first, 64, size);
+    std::thread late([&] { usleep(20000), msrs::release(first); });
+    msrs::allocate(&second, 64, size);
+    late.join();
+    if (first == second) return 0;
+  }
+  return 1;
+}
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc" or not build.find_compiler(), reason="needs glibc, C++")
+def test_a_block_that_is_freed_a_moment_late_is_still_reused(tmp_path):
+    flags = ["-std=c++17", "-pthread", "-I", build.SOURCES, "-x", "c++", "-", "-o", tmp_path / "twins"]
+    subprocess.run([*build.find_compiler(), *flags], input=TWINS, text=True, check=True)
+    assert subprocess.run(tmp_path / "twins").returncode == 0
+
+
 @pytest.mark.parametrize("switch", ["MSRS_BUFFER_CACHE", "MSRS_SINGLE_ARENA"])
 @pytest.mark.parametrize("hindrance", [None, "switch", "platform", "plugin", "version"])
 def test_each_measure_needs_its_switch_a_cpu_and_a_tested_jaxlib(switch, hindrance, monkeypatch, tmp_path):

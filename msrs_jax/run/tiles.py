@@ -49,6 +49,8 @@ def classify_scene(
             windows = [group[min(i, len(group) - 1)][0] for i in range(devices.count)]
             tiles = [read(window) for window in windows[devices.share(devices.count)]]
             # The next tiles are read and queued while the devices work on the last ones.
+            if running and devices.platform == "cpu":  # which would hold the temporaries of both
+                jax.block_until_ready(running[1])
             queued = group, program(weights, devices.shard(jax.tree.map(lambda *x: np.stack(x), *tiles)))
             if running:
                 yield from _collect(*running, scene, progress)

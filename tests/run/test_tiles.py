@@ -56,3 +56,19 @@ def test_an_overflow_is_an_error_and_not_a_class():
     scene = Scene(ArrayRaster(np.full((3, 3, 1), 3e38, np.float32)))
     with pytest.raises(UserError, match="nodata"):
         list(classify_scene(Echo(), nnx.Module(), Devices(), scene))
+
+
+def test_a_cpu_ends_each_tile_before_it_starts_the_next():
+    events = []
+
+    class Result(np.ndarray):
+        def block_until_ready(self):
+            events.append("end")
+
+    def program(*_):
+        events.append("start")
+        return np.ones((1, 4, 4, 1)).view(Result)
+
+    scene = Scene(ArrayRaster(np.ones((4, 12, 1), np.float32)))
+    assert len(list(classify_scene(Echo(), nnx.Module(), Devices(), scene, program=program))) == 3
+    assert events[:5] == ["start", "end", "start", "end", "start"]

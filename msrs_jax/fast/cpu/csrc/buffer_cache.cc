@@ -17,6 +17,8 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
+#include <condition_variable>
 #include <cstring>
 #include <mutex>
 #endif
@@ -34,6 +36,7 @@ bool keep_blocks() { return false; }
 namespace {
 
 constexpr size_t kLarge = 16 << 20, kHugePage = 2 << 20;
+constexpr std::chrono::milliseconds kPatience(100);
 
 // Each is an ordinary allocation, so one that is freed behind our back is only lost to the cache.
 struct Block {
@@ -43,12 +46,19 @@ struct Block {
 } blocks[64];
 size_t peak;  // the most bytes that have been in use at once
 std::mutex mutex;
+std::condition_variable released;
 std::atomic<bool> keeping{false};
 
 size_t bytes(bool idle) {
   size_t total = 0;
   for (const Block& block : blocks) total += block.idle == idle ? block.size : 0;
   return total;
+}
+
+Block* find(size_t size, bool idle) {
+  for (Block& block : blocks)
+    if (block.idle == idle && block.size == size) return &block;
+  return nullptr;
 }
 
 // Idle blocks may add an eighth to the peak, and no more. The largest go first.
@@ -98,10 +108,12 @@ bool redirect(const dl_phdr_info& library, const char* name, void* replacement) 
 int allocate(void** result, size_t alignment, size_t size) {
   if (size < kLarge || size > PTRDIFF_MAX / 2 || alignment > kHugePage || !keeping)
     return posix_memalign(result, alignment, size);
-  std::lock_guard<std::mutex> lock(mutex);
-  for (Block& block : blocks) {
-    if (!block.idle || block.size != size) continue;
-    block.idle = false, *result = block.data;
+  std::unique_lock<std::mutex> lock(mutex);
+  // XLA gives a result just before it frees the temporaries, so a twin that would raise the peak is worth a wait.
+  if (find(size, false) && bytes(false) + size > peak)
+    released.wait_for(lock, kPatience, [&] { return find(size, true); });
+  if (Block* block = find(size, true)) {
+    block->idle = false, *result = block->data;
     return 0;
   }
   const size_t before = peak;
@@ -120,7 +132,7 @@ void release(void* data) {
     std::lock_guard<std::mutex> lock(mutex);
     for (Block& block : blocks) {
       if (block.data != data) continue;
-      if ((block.idle = malloc_usable_size(data) >= block.size)) return;
+      if ((block.idle = malloc_usable_size(data) >= block.size)) return released.notify_all();
       block = {};
     }
   }
