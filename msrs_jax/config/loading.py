@@ -14,6 +14,7 @@ from msrs_jax.config.code import Named, find_code, importing_from, user_code
 from msrs_jax.config.feedback_fcn import FeedbackFcnOptions
 from msrs_jax.config.own import KINDS, OwnNetwork, replacing
 from msrs_jax.config.schema import NETWORKS, Config, NetworkOptions, Origin
+from msrs_jax.config.throughput import throughput_values
 from msrs_jax.config.values import convert
 from msrs_jax.errors import UserError
 
@@ -77,7 +78,7 @@ def _find(source: str | Path) -> Path:
 
 def override(config: Config, overrides: Mapping[str, Any]) -> Config:
     """A copy of `config` with dotted keys replaced. Values may be text, as on the command line."""
-    values = dict(overrides)
+    values, batch = dict(overrides), config.train.batch_size
     given = {*config.origin.given, *(_OPTIONS if key.startswith(_OPTIONS) else key for key in values)}
     if MODULE in values:
         config = _with_module(config, find_code(values.pop(MODULE), "The network"), values)
@@ -90,6 +91,9 @@ def override(config: Config, overrides: Mapping[str, Any]) -> Config:
     config = dataclasses.replace(_changed(config, _with_code(values, Path())), origin=origin)
     if origin.shipped and config.data.test_labels and "train.refit" not in chosen_keys(config):
         config = dataclasses.replace(config, train=dataclasses.replace(config.train, refit=False))
+    if config.train.throughput:
+        config.train.check()
+        config = with_stored(config, throughput_values(config, batch, given))
     model = config.model
     shipped_patch = origin.shipped and "model.patch" not in origin.given
     if shipped_patch and isinstance(model, FeedbackFcnOptions) and model.patch <= 2 * model.margin:
@@ -131,7 +135,7 @@ def _changed(config: Config, values: Mapping[str, Any]) -> Config:
 
 
 def with_stored(config: Config, values: Mapping[str, Any]) -> Config:
-    """`config` with a run folder's own values, which do not count as the user's choices."""
+    """`config` with values of a run folder's or of ours, which do not count as the user's choices."""
     origin = dataclasses.replace(config.origin, values={**config.origin.values, **values})
     return dataclasses.replace(_rebuild(config, values), origin=origin)
 
@@ -203,7 +207,8 @@ def config_from_json(stored: Mapping[str, Any]) -> Config:
         values.setdefault("train.cpu_bfloat16", False)
     values |= {key: Named(values[key]) for key in _CODE_KEYS if values.get(key)}
     network, kind = values.pop("network"), values.pop("input", None)
-    return _changed(Config(model=(KINDS[kind] if kind else NETWORKS[network])()), values)
+    settled = Origin(given=("train.batch_size", "train.precision") if values.get("train.throughput") else ())
+    return _changed(Config(model=(KINDS[kind] if kind else NETWORKS[network])(), origin=settled), values)
 
 
 def stored_keys(stored: Mapping[str, Any]) -> set[str]:

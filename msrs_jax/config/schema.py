@@ -127,6 +127,7 @@ class TrainConfig:
     keep: Literal["best", "last"] = "best"
     loss: Callable[..., Any] | None = None  # of logits and labels, in place of cross-entropy
     tensorboard: bool = False
+    throughput: bool = False  # `override` carries it out, by changing other keys
 
     def check(self) -> None:
         positive = ("epochs", "steps", "batch_size", "learning_rate", "clip_norm", "plateau_patience")
