@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 from msrs_jax.config import load_config
+from msrs_jax.config.loading import shipped_configs
 from msrs_jax.plan import plan
+from msrs_jax.planning.isolation import without_network
 from tests import own_networks, tiny
 
 STORED = Path(__file__).with_name("figures.json")
@@ -17,7 +19,18 @@ SMALL = tiny.MODELS | {
     "ssftt": {"model.components": 5, "model.patch": 7},
     "unet": {"model.options.width": 4, "model.patch": 16, "model.margin": 2},
 }
-CASES = [*((network, "h100") for network in SMALL), ("feedback_fcn", "v5e")]
+PAPERS = ["sms_aacf_pu", "agcnet_paper", "scca_net_paper", "feedback_fcn_paper", "msa_net_ucm"]
+long = pytest.mark.skipif(not tiny.LONG, reason="takes minutes: set MSRS_LONG_TESTS")
+CASES = [
+    *((network, "h100") for network in SMALL),
+    *(pytest.param(name, "v5e", marks=[] if name == "feedback_fcn" else long) for name in tiny.MODELS),
+]
+WHOLE = [
+    *((name, "h100", {}) for name in shipped_configs()),
+    *((name, "tpu-v5e-1", {}) for name in PAPERS),
+    *((name, "h100-8", {"train.batch_size": 152} if name == "feedback_fcn_paper" else {}) for name in PAPERS),
+    ("agcnet_paper", "tpu-v5e-64", {"train.throughput": True, "train.batch_size": 64 * 128}),
+]
 SIZES = {"rows": 32, "cols": 32, "bands": 16, "classes": 3, "labels": 300}
 KEYS = tiny.TRAIN | {"split.kind": "random"}
 
@@ -27,6 +40,8 @@ def compiler(device, monkeypatch):
     variable = "MSRS_TEST_GPU_COMPILER" if device.startswith("h100") else "MSRS_TEST_TPU_COMPILER"
     if not (folder := os.environ.get(variable)):
         pytest.skip(f"needs a compiler for the {device}: set {variable}")
+    if not without_network():
+        pytest.skip("loads a compiler only in a network namespace of its own, which unshare is refused here")
     monkeypatch.syspath_prepend(Path(folder).resolve())
 
 
@@ -47,7 +62,16 @@ def test_launches_and_bytes_do_not_grow(network, device, compiler):
     assert {key: x for key, x in now.items() if not 0.5 <= x / stored[case][key] <= 1.02} == {}
 
 
-@pytest.mark.parametrize("device", ["h100-4", "tpu-v5e-8"])
+@long
+@pytest.mark.parametrize(("name", "device", "keys"), WHOLE)
+def test_a_shipped_config_compiles_and_fits(name, device, keys, compiler):
+    keys = keys | ({"model.weights": None} if name == "feedback_fcn_tiles" else {})  # tests download nothing
+    found = plan(load_config(name, keys), device, programs=["train", "map"])
+    assert found["fits"] and found["train"]["unknown_loops"] == 0
+    assert ("all-reduce" in found["train"]["exchanges"]) == (not found["device"].endswith("-1"))
+
+
+@pytest.mark.parametrize("device", ["h100-4", pytest.param("tpu-v5e-8", marks=long)])
 def test_several_chips_exchange_the_gradients_of_a_network_of_one_s_own(device, compiler):
     config = load_config(
         "sms_aacf", KEYS | {"model.patch": 3, "model.components": 2}, network=own_networks.Small
