@@ -29,6 +29,7 @@ _BEFORE_THE_KEY: dict[str, Any] = {
     "data.as_stored": True,
     "data.reader": 1,
     "split.exclude_shared": False,
+    "train.devices_per_run": None,
 }
 
 

@@ -61,11 +61,25 @@ class SplitConfig:
     max_iou: float | None = None
     val_apart: bool = True
     exclude_shared: bool = True
+    seed: int | None = None  # None follows the run's
+    buffer: int | None = None  # None is as far as a patch reaches
+    reserve_train: float | None = None  # the split is drawn for these sizes, and then thinned
+    reserve_val: float | None = None
+    reuse: str | None = None
 
     def check(self) -> None:
         share = "a fraction below 1 or a whole count per class"
         require(self.train > 0 and (self.train < 1 or self.train % 1 == 0), "split.train", self.train, share)
         require(self.val >= 0 and (self.val < 1 or self.val % 1 == 0), "split.val", self.val, f"0, {share}")
+        require(0 <= (self.seed or 0) < 2**31, "split.seed", self.seed, "from 0 to 2147483647")
+        require((self.buffer or 0) >= 0, "split.buffer", self.buffer, "0 or more")
+        for key, own, most in (
+            ("train", self.train, self.reserve_train),
+            ("val", self.val, self.reserve_val),
+        ):
+            holds = most is None or (own <= most < 1) or (most % 1 == 0 == own % 1 and own <= most)
+            rule = f"at least split.{key} ({own:g}), and like it a fraction or a whole count"
+            require(holds, f"split.reserve_{key}", most, rule)
         require(
             self.block_size is None or self.block_size > 0, "split.block_size", self.block_size, "positive"
         )
@@ -127,9 +141,12 @@ class TrainConfig:
     keep: Literal["best", "last"] = "best"
     loss: Callable[..., Any] | None = None  # of logits and labels, in place of cross-entropy
     tensorboard: bool = False
+    devices_per_run: int | None = 1  # of several runs; with None they take turns on all devices
     throughput: bool = False  # `override` carries it out, by changing other keys
 
     def check(self) -> None:
+        each = self.devices_per_run
+        require(each is None or each > 0, "train.devices_per_run", each, "positive, or none for all devices")
         positive = ("epochs", "steps", "batch_size", "learning_rate", "clip_norm", "plateau_patience")
         for key in (*positive, "plateau_factor", "validate_every", "checkpoint_every", "checkpoint_seconds"):
             value = getattr(self, key)
