@@ -10,6 +10,7 @@ from msrs_jax.datasets.roles import TEST, TRAIN, UNUSED, VALIDATION
 from msrs_jax.evaluation.classical import classify, subsample
 from msrs_jax.evaluation.ground import Ground
 from msrs_jax.evaluation.metrics import baseline_scores
+from msrs_jax.evaluation.predictions import Recorder
 from msrs_jax.io.classes import ClassTable
 from msrs_jax.sampling.pixels import gather
 from msrs_jax.sampling.quotas import role_counts
@@ -45,6 +46,7 @@ def chip_checks(
     classes: ClassTable,
     *,
     seed: int,
+    recorder: Recorder | None = None,
 ) -> dict[str, Any]:
     """Counts and a classical baseline for (n,) chips. `pixels_of(i)` is chip i, (rows, cols, bands)."""
     labels = np.asarray(labels)
@@ -52,7 +54,9 @@ def chip_checks(
     def features(places: np.ndarray) -> np.ndarray:
         return np.array([_chip_features(pixels_of(int(place))) for place in places])
 
-    classical = _classical(features, "colour and edge statistics", labels, split, classes, CHIP_LIMITS, seed)
+    classical = _classical(
+        features, "colour and edge statistics", labels, split, classes, CHIP_LIMITS, seed, recorder
+    )
     return {
         "split": {"unit": "images", **split_counts(role_counts(labels, split, len(classes)), classes)},
         "baselines": {"classical": classical},
@@ -77,6 +81,7 @@ def _classical(
     classes: ClassTable,
     limits: dict[int, int],
     seed: int,
+    recorder: Recorder | None = None,
 ) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
     train, val, test = (subsample(labels, split == r, limits[r], rng) for r in (TRAIN, VALIDATION, TEST))
@@ -86,6 +91,8 @@ def _classical(
     method, predicted = classify(
         (train_features, truth[train]), (val_features, truth[val]), test_features, int(rng.integers(2**31))
     )
+    if recorder:
+        recorder.add_rival(np.flatnonzero(split == TEST).searchsorted(test), predicted)
     subsampled = bool(test.size < np.count_nonzero(split == TEST))
     scores = baseline_scores(
         f"{method} on {features_name}", truth[test], predicted, classes, subsampled=subsampled

@@ -24,6 +24,15 @@ class Ground:
     roles: np.ndarray  # (n,), for each label
     predicted: np.ndarray  # (n,), by the run's map
     inside: np.ndarray | None = None  # of crops: bool (rows, cols), false beyond their scenes' edges
+    ranks: np.ndarray | None = None  # of crops: (n,), each test label's position among all of the list's
+
+    def ranks_of(self, tested: np.ndarray) -> np.ndarray:
+        """The positions of some test labels among all the test labels of the run."""
+        return (
+            np.flatnonzero(self.roles == TEST).searchsorted(tested)
+            if self.ranks is None
+            else self.ranks[tested]
+        )
 
 
 class GroundSampler:
@@ -44,14 +53,17 @@ class GroundSampler:
         elif (wanted := self._wanted[number]).any():
             centres = Pixels.at(labels, part.draw(wanted.sum(1), roles != UNUSED, self._rng))
             planes = {"codes": labels.codes, "predicted": predicted, "roles": roles.astype(np.int16)}
+            planes["ranks"] = self._split.counts[:number, :, TEST].sum() + np.cumsum(roles == TEST) - 1
             self._crops.add(scene, centres, labels.places, **planes)
 
     def ground(self) -> Ground:
         if self._whole:
             return self._whole
-        codes, roles, predicted, inside = map(self._crops.plane, ("codes", "roles", "predicted", "inside"))
+        codes, inside = map(self._crops.plane, ("codes", "inside"))
         middle = np.abs(np.arange(SIDE) - SIDE // 2) <= SIDE // 2 - _REACH - 1
         rows = np.resize(np.pad(middle, (0, self._crops.gap)), len(codes))
         labels = Labels.of(np.where(rows[:, None] & middle, codes, -1), self._split.survey.classes)
-        at = labels.places
-        return Ground(self._crops.scene("the scenes"), labels, roles.take(at), predicted.take(at), inside)
+        roles, predicted, ranks = (
+            self._crops.plane(name).take(labels.places) for name in ("roles", "predicted", "ranks")
+        )
+        return Ground(self._crops.scene("the scenes"), labels, roles, predicted, inside, ranks)

@@ -86,7 +86,13 @@ def baseline_scores(
 ) -> dict[str, Any]:
     """An entry of "baselines" in metrics.json."""
     scores = score(truth, predicted, classes)
-    return {"method": method, **{key: scores[key] for key in (*OVERALL, "support")}, "subsampled": subsampled}
+    return {"method": method, **brief(scores), "support": scores["support"], "subsampled": subsampled}
+
+
+def brief(scores: dict[str, Any]) -> dict[str, Any]:
+    """What a table needs of a `score`."""
+    accuracies = [row["producer_accuracy"] for row in scores["classes"]]
+    return {**{key: scores[key] for key in OVERALL}, "producer_accuracies": accuracies}
 
 
 def _overall(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:

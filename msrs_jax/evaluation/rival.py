@@ -13,6 +13,7 @@ from msrs_jax.datasets.statistics import CUBE_BANDS
 from msrs_jax.evaluation import classical
 from msrs_jax.evaluation.ground import Ground
 from msrs_jax.evaluation.metrics import baseline_scores
+from msrs_jax.evaluation.predictions import Recorder
 from msrs_jax.refining.views import HALOS, Views
 from msrs_jax.sampling.pixels import gather, surroundings
 
@@ -31,7 +32,9 @@ class _Filtered(NamedTuple):
     seen: np.ndarray
 
 
-def rival_scores(ground: Ground, learnt_roles: Sequence[int], seed: int) -> dict[str, Any]:
+def rival_scores(
+    ground: Ground, learnt_roles: Sequence[int], seed: int, recorder: Recorder | None = None
+) -> dict[str, Any]:
     """Chooses among pipelines on validation, fits the best to some roles, and scores it on the test pixels.
 
     "map_oa" is the OA of the run's own map on the same pixels.
@@ -65,6 +68,8 @@ def rival_scores(ground: Ground, learnt_roles: Sequence[int], seed: int) -> dict
     scored, pixels = _sample(ground, TEST, rng)
     train = classical.subsample(truth, learnt, LIMITS[TRAIN], rng)
     mapped = majority(classify(view, method, train, pixels), pixels, side, labels.shape)
+    if recorder:
+        recorder.add_rival(ground.ranks_of(scored), mapped)
     name = f"{method} on {'MNF components' if cube else 'bands'}{' and PAN' * bool(scene.pan)}"
     name += " with 5 × 5 statistics" * (view == "window") + f", {side} × {side} majority filter" * (side > 1)
     subsampled = bool(ground.inside is not None or scored.size < np.count_nonzero(roles == TEST))

@@ -9,7 +9,8 @@ from msrs_jax.evaluation.baselines import spectral_baseline, split_counts
 from msrs_jax.evaluation.ground import GroundSampler
 from msrs_jax.evaluation.interval import group_interval, group_tallies
 from msrs_jax.evaluation.leakage import LeakageChecks
-from msrs_jax.evaluation.metrics import OVERALL, count_pairs, score_tally
+from msrs_jax.evaluation.metrics import OVERALL, brief, count_pairs, score_tally
+from msrs_jax.evaluation.predictions import BARE, MAP, Part, Recorder, from_text
 from msrs_jax.evaluation.rival import rival_scores
 from msrs_jax.progress import Progress
 from msrs_jax.sampling.subsets import SplitScene, Subset
@@ -25,9 +26,13 @@ class SceneScores:
         self._tallies: dict[str, Any] = {"map": 0}
         self._groups: list[np.ndarray] = []  # the right answers and the size of each
         self.rows: list[dict[str, Any]] = []  # of by_scene.csv
+        self.recorder = Recorder()  # complete after `metrics`
 
-    def add(self, part: SplitScene, predicted: np.ndarray, bare: list[list[int]] | None) -> None:
-        """`predicted` (n,) is the map at each label, and `bare` a `count_pairs` of the network's own test."""
+    def add(self, part: SplitScene, predicted: np.ndarray, bare: str | list[list[int]] | None) -> None:
+        """`predicted` (n,) is the map at each label, and `bare` the network's own test classes, `as_text`.
+
+        A run that an earlier release began has noted only their `count_pairs`.
+        """
         split, labels, tested = self._split, part.labels, part.roles == TEST
         role = split.scene_roles[part.number] if split.survey.listed else TEST
         tally = count_pairs(
@@ -40,12 +45,17 @@ class SceneScores:
         )
         if tested.any():
             self._tallies["map"] += tally
+            truth, found = labels.codes[tested], {MAP: predicted[tested]}
+            if isinstance(bare, str):
+                found[BARE] = from_text(bare)
+                bare = count_pairs(truth, found[BARE], len(self._classes)).tolist()
             if bare is not None:
                 self._tallies["bare"] = self._tallies.get("bare", 0) + np.array(bare)
-            hits = labels.codes[tested] == predicted[tested]
             # What was split is what is resampled: whole scenes, or the polygons and regions of one.
-            groups = np.zeros(len(hits), int) if split.survey.listed else labels.groups[tested]
-            self._groups.append(group_tallies(hits, groups))
+            groups = np.zeros(len(truth), np.int8) if split.survey.listed else labels.groups[tested]
+            self._groups.append(group_tallies(truth == found[MAP], groups))
+            name = split.survey.entries[part.number].name if split.survey.listed else ""
+            self.recorder.add(Part(name, labels.places[tested], groups, truth, found))
         self._facts["fixed_test"] = labels.fixed is not None
         self._checks.add(part, predicted)
         self._sampler.add(part, predicted)
@@ -61,7 +71,7 @@ class SceneScores:
             baselines = {
                 "nearest_label": self._checks.nearest_label(),
                 "classical": spectral_baseline(ground, self._seed),
-                "rival": rival_scores(ground, self._learnt, self._seed),
+                "rival": rival_scores(ground, self._learnt, self._seed, self.recorder),
             }
         facts = self._facts | {"kind": split.kind, "validation_apart": split.apart}
         if split.survey.listed:
@@ -75,6 +85,5 @@ class SceneScores:
             **({"scenes": self.rows} if split.survey.listed else {}),
         }
         if "bare" in self._tallies:
-            scores = score_tally(self._tallies["bare"], self._classes)
-            metrics["network"] = {key: scores[key] for key in OVERALL}
+            metrics["network"] = brief(score_tally(self._tallies["bare"], self._classes))
         return metrics
