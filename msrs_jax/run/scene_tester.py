@@ -1,8 +1,10 @@
 """What follows training on scenes: choosing the refinement, mapping every scene, and scoring the maps."""
 
 import collections
+import contextlib
 import logging
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,11 +15,12 @@ import numpy as np
 
 from msrs_jax.config.schema import Config
 from msrs_jax.datasets.roles import TEST, TRAIN, UNUSED, VALIDATION
-from msrs_jax.evaluation.metrics import count_pairs
+from msrs_jax.evaluation.predictions import as_text
 from msrs_jax.evaluation.scenes import SceneScores
 from msrs_jax.inference.mapping import Mapper
 from msrs_jax.io import maps
 from msrs_jax.io.areas import mapped_areas
+from msrs_jax.io.atomic import UNFINISHED
 from msrs_jax.io.grid import Window
 from msrs_jax.io.ledger import Ledger, stamps
 from msrs_jax.io.run_files import FINAL, MAPPED
@@ -50,8 +53,11 @@ class SceneTester(Tester):
     default: Settings
     _mapper: Mapper | None = None
     _partial: bool = False  # whether any scored map is
+    _seconds: float = 0  # that this command has spent on maps
+    _resumed: bool = False  # whether an earlier command spent some too
 
     def choose(self, network: Any, devices: Devices, workdir: Path) -> ModelSpec:
+        self._resumed = (workdir / MAPPED).exists() or any(workdir.rglob(f".*{UNFINISHED}"))
         if self.views is None:
             return self.task.spec
         mapper, ledger = self._mapper_on(network, devices), Ledger(workdir / MAPPED)
@@ -63,7 +69,8 @@ class SceneTester(Tester):
                 with mapper.job(
                     network, part.scene, self._path(workdir, part.number), self._tiles(part)
                 ) as job:
-                    bare = job.probabilities([tile.grown(chooser.halo) for tile in _round(part, tiles)])
+                    with self._timed():  # the map takes these over
+                        bare = job.probabilities([tile.grown(chooser.halo) for tile in _round(part, tiles)])
                     if bare is not None:
                         with Progress("choosing the refinement"):
                             chooser.add(part, tiles, bare)
@@ -83,6 +90,8 @@ class SceneTester(Tester):
                 part, maps.read_at(self._path(workdir, part.number), classes, part.labels.places), bare
             )
         metrics = scores.metrics() | {"areas": {"map": self._areas(workdir)}}
+        scores.recorder.write(workdir)
+        metrics["mapping"] = {"seconds": None if self._resumed else self._seconds}
         if spec.refinement:
             metrics["refinement"] = vars(spec.refinement.settings)
         if self._partial:
@@ -140,6 +149,12 @@ class SceneTester(Tester):
 
         return replace(spec, refinement=Refinement.from_stored(*devices.read_on_leader(fit)))
 
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds += time.perf_counter() - start
+
     def _mapper_on(self, network: Any, devices: Devices) -> Mapper:
         self._mapper = self._mapper or Mapper(self.task, network, devices)
         return self._mapper
@@ -164,7 +179,7 @@ class SceneTester(Tester):
     def _map(
         self, spec: ModelSpec, network: Any, devices: Devices, folder: Path, scored: bool
     ) -> Iterator[tuple[SplitScene, Any]]:
-        """Writes each map that is not written yet, and yields the bare network's tally on the test."""
+        """Writes each map that is not written yet, and yields the bare network's classes on the test."""
         mapper, ledger, survey = self._mapper_on(network, devices), Ledger(folder / MAPPED), self.split.survey
         with Progress("scenes", len(survey.entries) * survey.listed, "scenes") as progress:
             for part in map(self.split.scene, range(len(survey.entries))):
@@ -175,17 +190,15 @@ class SceneTester(Tester):
                 with mapper.job(network, part.scene, out, tiles) as job:
                     key, tested = job.key(spec.refinement), (part.roles == TEST) & scored
                     if not devices.on_leader(partial(_is_written, ledger, key, out)):
-                        job.write(spec.refinement)
+                        with self._timed():
+                            job.write(spec.refinement)
                         if devices.is_leader:
-                            tally = None
+                            bare = None
                             if spec.refinement and tested.any():
-                                bare = job.bare_classes(part.labels.places[tested])
-                                tally = count_pairs(
-                                    part.labels.codes[tested], bare, len(spec.classes)
-                                ).tolist()
+                                bare = as_text(job.bare_classes(part.labels.places[tested]))
                             if not survey.listed:
                                 maps.write_png(out, folder / "map.png", spec.classes)
-                            ledger.put(key, {"stamp": stamps([out]), "bare": tally})
+                            ledger.put(key, {"stamp": stamps([out]), "bare": bare})
                 yield part, (ledger.get(key) or {}).get("bare")
                 progress.advance(1)
 
