@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import time
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,7 @@ from msrs_jax.errors import UserError, some
 from msrs_jax.evaluation.baselines import chip_checks
 from msrs_jax.evaluation.interval import oa_interval
 from msrs_jax.evaluation.metrics import score
+from msrs_jax.evaluation.predictions import Recorder, chip_part
 from msrs_jax.fast.rngs import NumpyRngs
 from msrs_jax.inference.chips import classify, unlabelled
 from msrs_jax.io.downloads import hub
@@ -146,7 +148,9 @@ def _chip_format(found: ChipSurvey, options: MsaNetOptions | ChipNetwork) -> Chi
 def _test(task: ChipTask, data: _Tester, network: Any, devices: Devices, workdir: Path) -> Tested | None:
     classes, tested = task.spec.classes, np.flatnonzero(data.roles == TEST)
     samples, truth = unlabelled(task, data.survey, tested), data.labels[tested]
+    start = time.perf_counter()
     probabilities = classify(task, network, devices, samples)
+    seconds = time.perf_counter() - start
     if not devices.is_leader:
         return None
     all_names, predicted = data.survey.source.names, probabilities.argmax(1)
@@ -156,7 +160,11 @@ def _test(task: ChipTask, data: _Tester, network: Any, devices: Devices, workdir
     every = unlabelled(task, data.survey, np.arange(len(all_names)))
     metrics = score(truth, predicted, classes)
     metrics["oa_interval"] = oa_interval(truth == predicted, tested, data.seed)
-    metrics |= chip_checks(every.whole, data.labels, data.roles, classes, seed=data.seed)
+    recorder = Recorder()
+    recorder.add(chip_part(names, truth, predicted))
+    metrics |= chip_checks(every.whole, data.labels, data.roles, classes, seed=data.seed, recorder=recorder)
+    recorder.write(workdir)
+    metrics["mapping"] = {"seconds": seconds}
     metrics["duplicates"] = [{"test": copy, "train": seen} for copy, seen in data.duplicates]
     metrics["unreadable"] = [{"file": all_names[i], "cause": why} for i, why in data.survey.failures.items()]
 
