@@ -94,19 +94,17 @@ def test_every_scene_is_mapped_and_the_test_scenes_are_pooled(run):
 
 
 def test_predict_compiles_once_and_a_repeat_maps_only_what_has_changed(run, tmp_path, monkeypatch):
-    folder, written, write = shutil.copytree(run[0], tmp_path / "copy"), [], mapping.Mapper.write
-
-    def noting(mapper, network, refinement, scene, out, *extras):
-        write(mapper, network, refinement, scene, out, *extras)
-        written.append(out.stem)
-        assert mapper.program._cache_size() == 1
+    folder, written, programs = shutil.copytree(run[0], tmp_path / "copy"), [], []
+    make, trace = mapping.maps.MapWriter, mapping.tile_program
 
     def mapped(model):
         written.clear()
         predict(folder / model, folder / "scenes.csv", tmp_path / "maps")
+        assert programs[-1]._cache_size() == bool(written)
         return "".join(written)
 
-    monkeypatch.setattr(mapping.Mapper, "write", noting)
+    monkeypatch.setattr(mapping.maps, "MapWriter", lambda *x, **k: written.append(x[0].stem) or make(*x, **k))
+    monkeypatch.setattr(mapping, "tile_program", lambda *x: programs.append(trace(*x)) or programs[-1])
     assert mapped("run") == "abcde"
     assert all(
         np.array_equal(read(tmp_path / f"maps/{n}.tif"), read(folder / f"run/maps/{n}.tif")) for n in SHAPES
