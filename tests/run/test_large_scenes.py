@@ -152,7 +152,7 @@ def test_a_train_stopped_in_its_final_map_has_its_models_and_maps_no_tile_twice(
     with pytest.raises(KeyboardInterrupt):
         train(config, folder)
     with caplog.at_level(logging.INFO, "msrs_jax"):
-        timings = dict.fromkeys(("training", "refit"))
+        timings = dict.fromkeys(("training", "refit", "mapping"))
         assert train(config, folder) | timings == run[1] | timings
     assert len(set(notes)) == len(notes) and "18 of 24 tiles are left" in caplog.text and not hidden(folder)
     assert sum(note[:2] == ("run", "network") for note in notes) < 24
