@@ -2,15 +2,21 @@ import numpy as np
 import pytest
 
 from msrs_jax.config import AgcNetOptions
-from msrs_jax.fast.agcnet import classify_centred
+from msrs_jax.fast import agcnet, agcnet_gpu
 from tests.networks import disturb, jitted, plain_of, task_of
+from tests.tiny import LONG
 
 
 @pytest.mark.parametrize(
-    ("variant", "patch", "ratio", "rows", "cols"),
-    [("agcnet", 32, 4, 2, 3), ("cnn_pan", 20, 2, 1, 67)],  # the second ends on a part-filled chunk
+    ("form", "variant", "patch", "ratio", "rows", "cols"),
+    [
+        (agcnet, "agcnet", 32, 4, 2, 3),
+        (agcnet, "cnn_pan", 20, 2, 1, 67),  # which ends on a part-filled chunk
+        (agcnet_gpu, "agcnet", 20, 2, 2, 18),
+        *[(agcnet_gpu, "agcnet", 32, 4, 3, 2), (agcnet_gpu, "sfnet", 16, 4, 1, 5)] * LONG,
+    ],
 )
-def test_shared_work_equals_patch_by_patch(variant, patch, ratio, rows, cols):
+def test_shared_work_equals_patch_by_patch(form, variant, patch, ratio, rows, cols):
     rng = np.random.default_rng(0)
     task = task_of(AgcNetOptions(patch=patch, variant=variant), classes=5, ratio=ratio)
     ms = rng.normal(size=(rows + patch - 1, cols + patch - 1, 3)).astype(np.float32)
@@ -22,7 +28,9 @@ def test_shared_work_equals_patch_by_patch(variant, patch, ratio, rows, cols):
         for name, x, r in (("ms", ms, 1), ("pan", pan, ratio))
     }
     plain = jitted(task.logits, plain_of(task), patches)
-    shared = jitted(lambda network, *x: classify_centred(network, *x, patch), disturb(task.build()), ms, pan)
+    shared = jitted(
+        lambda network, *x: form.classify_centred(network, *x, patch), disturb(task.build()), ms, pan
+    )
     scale = np.abs(plain).max()
     assert np.ptp(plain, axis=0).max() > 1e-2 * scale
     np.testing.assert_allclose(shared, plain.reshape(rows, cols, 5), rtol=0, atol=2e-5 * scale)
