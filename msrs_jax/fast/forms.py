@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from flax import nnx
 
-from msrs_jax.fast import agcnet, bounded, fcn_reference, feedback_fcn, msa_net, scca_net
+from msrs_jax.fast import agcnet, agcnet_gpu, bounded, fcn_reference, feedback_fcn, msa_net, scca_net
 from msrs_jax.fast.sms_aacf import network as sms_aacf
 from msrs_jax.fast.sms_aacf import reference as sms_aacf_reference
 from msrs_jax.fast.sms_aacf import tiles
@@ -41,6 +41,9 @@ FORMS = [
     Form(SmsAacf, "forward", sms_aacf.forward, sms_aacf_reference.forward, sms_aacf.suits),
     Form(SmsAacf, PATCHES, tiles.tile_logits, sms_aacf_reference.logits, sms_aacf.suits),
     Form(AgcNet, "classify", agcnet.classify, agcnet.classify_reference),
+    Form(
+        AgcNet, PATCHES, agcnet_gpu.classify_centred, agcnet_gpu.centred_reference, agcnet_gpu.suits, ("gpu",)
+    ),
     Form(AgcNet, PATCHES, agcnet.classify_centred, agcnet.centred_reference, agcnet.suits),
     Form(Lsa, "descriptor", scca_net.descriptor, scca_net.descriptor_reference),
     Form(Gca, "response", scca_net.response, scca_net.response_reference),

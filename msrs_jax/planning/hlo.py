@@ -50,7 +50,7 @@ class Launch(NamedTuple):
     largest: Array  # of its results and whole operands
     result_bytes: int
     cycles: int | None  # by a TPU's compiler
-    flops: float  # of a call of cuDNN or cuBLAS
+    flops: float  # of a call of cuDNN, cuBLAS or a Pallas kernel
     source: str
 
 
@@ -136,6 +136,8 @@ class Module:
         if operation.startswith(("__cudnn", "__cublas")):
             own = own._replace(results=[x for x in own.results if x.type not in ("u8", "s8")] or own.results)
             flops = _library_flops(operation, own, [x.results[0].shape for x in operands])
+        elif declared := own.find(r"serialized_metadata = .*flops\\22: \\22(\d+)"):  # by a Pallas kernel
+            flops = float(declared)
         elif own.opcode == "all-gather-start":  # whose results begin with its operands
             own = own._replace(results=own.results[len(operands) :])
         shares = [(x, self._share_by(name, own, at)) for at, x in enumerate(operands)]
