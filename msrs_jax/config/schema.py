@@ -63,6 +63,7 @@ class SplitConfig:
     exclude_shared: bool = True
     seed: int | None = None  # None follows the run's
     buffer: int | None = None  # None is as far as a patch reaches
+    iou_patch: int | None = None  # None is the network's
     reserve_train: float | None = None  # the split is drawn for these sizes, and then thinned
     reserve_val: float | None = None
     reuse: str | None = None
@@ -72,6 +73,7 @@ class SplitConfig:
         require(self.train > 0 and (self.train < 1 or self.train % 1 == 0), "split.train", self.train, share)
         require(self.val >= 0 and (self.val < 1 or self.val % 1 == 0), "split.val", self.val, f"0, {share}")
         require(0 <= (self.seed or 0) < 2**31, "split.seed", self.seed, "from 0 to 2147483647")
+        require(self.iou_patch is None or self.iou_patch > 0, "split.iou_patch", self.iou_patch, "positive")
         require((self.buffer or 0) >= 0, "split.buffer", self.buffer, "0 or more")
         for key, own, most in (
             ("train", self.train, self.reserve_train),
@@ -183,6 +185,10 @@ class Config:
     seed: int = 0
     runs: int = 1
     origin: Origin = field(default_factory=Origin, compare=False, repr=False)  # set by load_config; not a key
+
+    @property
+    def split_seed(self) -> int:
+        return self.seed if self.split.seed is None else self.split.seed
 
     def check(self) -> None:
         require(0 <= self.seed < 2**31, "seed", self.seed, "from 0 to 2147483647")

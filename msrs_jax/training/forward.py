@@ -10,7 +10,9 @@ from flax import nnx
 from msrs_jax.parallel.mesh import AXIS, STACKED, WHOLE, Devices, to_host
 from msrs_jax.sampling.pipeline import ordered_batches
 from msrs_jax.sampling.samples import Batch, Samples
+from msrs_jax.sharing import shared
 from msrs_jax.tasks.base import Inputs, Task
+from msrs_jax.tasks.program_key import program_key
 
 
 class Forward:
@@ -31,8 +33,9 @@ class Forward:
             each = jax.lax.map(lambda batch: logits(weights, batch), batches)
             return jax.lax.all_gather(each, AXIS, axis=1, tiled=True)
 
-        self.program = devices.map_over(logits)
-        self.stacked = jax.jit(devices.spread(of_each, (WHOLE, STACKED)))  # for many batches at once
+        # `stacked` takes many batches at once.
+        programs = devices.map_over(logits), jax.jit(devices.spread(of_each, (WHOLE, STACKED)))
+        self.program, self.stacked = shared("forward", program_key(task, network), lambda: programs)
 
     def __call__(
         self, weights: Any, samples: Samples, advance: Callable[[int], None] | None = None
@@ -57,4 +60,4 @@ def inspect(task: Task[Any], network: nnx.Module, batch: Batch) -> tuple[Batch, 
         inputs = task.preprocess(batch)
         return inputs, task.attention(nnx.merge(graph, weights), inputs)
 
-    return to_host(run(to_host(weights), batch))
+    return to_host(shared("inspect", program_key(task, network), lambda: run)(to_host(weights), batch))

@@ -5,10 +5,19 @@ import signal
 import threading
 from collections.abc import Iterator
 
+from msrs_jax.progress import watched
+
 
 @contextlib.contextmanager
 def deferred_signals() -> Iterator[list[int]]:
     """Yields the list that signals are noted in. A second Ctrl-C interrupts at once."""
+    if watch := watched.get():  # the main thread notes them, and until now any progress would have stopped
+        token = watched.set(watch._replace(signals=[]))
+        try:
+            yield watch.signals
+        finally:
+            watched.reset(token)
+        return
     received: list[int] = []
 
     def note(number: int, _: object) -> None:

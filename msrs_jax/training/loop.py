@@ -25,7 +25,9 @@ from msrs_jax.parallel.mesh import Devices, to_host
 from msrs_jax.progress import Progress
 from msrs_jax.sampling.order import Order
 from msrs_jax.sampling.samples import Samples, TrainingSet
+from msrs_jax.sharing import shared
 from msrs_jax.tasks.base import Task
+from msrs_jax.tasks.program_key import program_key
 from msrs_jax.training.checkpoints import Checkpoints
 from msrs_jax.training.curves import Curves
 from msrs_jax.training.dispatch import Dispatcher, StepResults
@@ -137,7 +139,8 @@ class Loop:
         else:
             self.network = task.build() if resuming else task.initial_network(config.seed)
             weights = class_weights(self.config.class_weights, task.spec.classes, self._frequencies(task))
-            self.step = Step(task, self.network, config.train, devices, weights)
+            key = program_key(task, self.network), None if weights is None else weights.tolist()
+            self.step = shared("step", key, lambda: Step(task, self.network, config.train, devices, weights))
         tree = {"state": self.step.initial_state(self.network), "best": nnx.state(self.network)}
         self.run_log, self.tree = RunLog(), jax.tree.structure(tree)
         if restored := self.checkpoints.restore(tree):
