@@ -18,6 +18,11 @@ def group_tallies(hits: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return np.stack([np.bincount(members, hits), np.bincount(members)], 1)
 
 
+def effective_count(weights: np.ndarray) -> float:
+    """Kish's number of equal things that some unequal ones are worth."""
+    return float(weights.sum() ** 2 / np.square(weights, dtype=float).sum())
+
+
 def group_interval(tallies: np.ndarray, seed: int) -> dict[str, Any]:
     """A Bayesian bootstrap of groups, from the right answers and the size of each, (groups, 2).
 

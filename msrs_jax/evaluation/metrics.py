@@ -95,6 +95,12 @@ def brief(scores: dict[str, Any]) -> dict[str, Any]:
     return {**{key: scores[key] for key in OVERALL}, "producer_accuracies": accuracies}
 
 
+def median_scene(rows: Sequence[dict[str, Any]]) -> int:
+    """The number of the test scene of median accuracy, among the rows of by_scene.csv."""
+    tested = [number for number, row in enumerate(rows) if row["split"] == "test" and row["support"]]
+    return sorted(tested, key=lambda number: rows[number]["oa"])[(len(tested) - 1) // 2]
+
+
 def _overall(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     columns = {key: [run[key] for run in runs] for key in OVERALL}
     return {

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msrs_jax.io.atomic import atomic_path
+from msrs_jax.io.classes import csv_text
 
 NAME = "test_predictions.npz"
 MAP, BARE, RIVAL = "map", "network", "rival"
@@ -75,7 +76,8 @@ def read_parts(folder: Path) -> Iterator[Part]:
 
 def chip_part(names: list[str], truth: np.ndarray, predicted: np.ndarray) -> Part:
     """Each chip is a group of its own, known by its name."""
-    return Part("", np.array(names), np.array(names), truth, {MAP: predicted})
+    known = np.array([csv_text(name) for name in names])  # as in predictions.csv
+    return Part("", known, known, truth, {MAP: predicted})
 
 
 def as_text(classes: np.ndarray) -> str:

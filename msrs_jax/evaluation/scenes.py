@@ -9,7 +9,7 @@ from msrs_jax.evaluation.baselines import spectral_baseline, split_counts
 from msrs_jax.evaluation.ground import GroundSampler
 from msrs_jax.evaluation.interval import group_interval, group_tallies
 from msrs_jax.evaluation.leakage import LeakageChecks
-from msrs_jax.evaluation.metrics import OVERALL, brief, count_pairs, score_tally
+from msrs_jax.evaluation.metrics import OVERALL, brief, count_pairs, median_scene, score_tally
 from msrs_jax.evaluation.predictions import BARE, MAP, Part, Recorder, from_text
 from msrs_jax.evaluation.rival import rival_scores
 from msrs_jax.progress import Progress
@@ -62,8 +62,7 @@ class SceneScores:
 
     def median_scene(self) -> int:
         """The number of the test scene of median accuracy."""
-        ranked = sorted(self._split.subset(TEST).numbers, key=lambda number: self.rows[number]["oa"])
-        return ranked[(len(ranked) - 1) // 2]
+        return median_scene(self.rows)
 
     def metrics(self) -> dict[str, Any]:
         split, ground = self._split, self._sampler.ground()

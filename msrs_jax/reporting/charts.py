@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from msrs_jax.io.classes import default_colour
+
 LEFT, RIGHT, TOP, BOTTOM = 42, 340, 10, 180  # the plot's edges in the template's 360 x 220 view
 MAX_MATRIX = 64  # classes; past it the page lists the commonest confusions alone
 _MAX_POINTS = 300
@@ -46,6 +48,30 @@ def _line_chart(title: str, series: Series) -> dict[str, Any]:
         "x_ticks": x_ticks,
         "y_ticks": y_ticks,
         "lines": {name: [(to_x(x), to_y(y)) for x, y in line] for name, line in lines.items()},
+    }
+
+
+def sweep_chart(lines: dict[str, dict[float, tuple[float, float]]]) -> dict[str, Any]:
+    """From each line's mean and deviation by swept value. Values are spaced evenly, as they often double."""
+    values = sorted({value for line in lines.values() for value in line})
+    to_x = {
+        value: round(LEFT + (RIGHT - LEFT) * (at + 0.5) / len(values), 1) for at, value in enumerate(values)
+    }
+    spans = {
+        name: {
+            x: (100 * np.clip([y, y - spread, y + spread], 0, 1)) for x, (y, spread) in sorted(line.items())
+        }
+        for name, line in lines.items()
+    }
+    heights = np.concatenate([ys for line in spans.values() for ys in line.values()])
+    y_ticks, to_y = _axis(min(heights.min(), heights.max() - 0.1), heights.max(), BOTTOM, TOP)
+    return {
+        "x_ticks": [(to_x[value], f"{value:g}") for value in values[:: math.ceil(len(values) / 10)]],
+        "y_ticks": y_ticks,
+        "lines": [
+            (name, default_colour(at), [(to_x[x], *map(to_y, ys)) for x, ys in line.items()])
+            for at, (name, line) in enumerate(spans.items())
+        ],
     }
 
 

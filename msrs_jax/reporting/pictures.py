@@ -95,6 +95,10 @@ def heat_map(weights: np.ndarray) -> str:
     return thumbnail(np.stack(channels, -1).round().astype(np.uint8))
 
 
+def map_picture(positions: np.ndarray, colours: Sequence[str]) -> str:
+    return _uri(_paint(positions, colours), max(1, SIDE // max(positions.shape)), "PNG")
+
+
 def _paint(index: np.ndarray, colours: Sequence[str]) -> np.ndarray:
     return np.array([to_rgb(colour) for colour in (*colours, BLANK)], np.uint8)[index]
 

@@ -53,11 +53,11 @@ def write_summary_report(workdir: str | Path, run_dirs: Sequence[str | Path]) ->
             {**run, "name": f.name, "link": link} for run, f, link in zip(runs, folders, links, strict=True)
         ],
         curves=charts.curves(_history(folders[0])),
-        borrowed=_pictures_of(folders[0] / NAME),
+        borrowed=pictures_of(folders[0] / NAME),
     )
 
 
-def _write(workdir: Path, settings: dict[str, Any], metrics: dict[str, Any], **parts: Any) -> None:
+def templates() -> Any:
     import jinja2
 
     from msrs_jax.reporting import pictures
@@ -69,8 +69,14 @@ def _write(workdir: Path, settings: dict[str, Any], metrics: dict[str, Any], **p
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(text=text, charts=charts, pictures=pictures, unit=text.unit(metrics))
+    environment.globals.update(text=text, charts=charts, pictures=pictures)
     environment.filters["thousands"] = "{:,.0f}".format
+    return environment
+
+
+def _write(workdir: Path, settings: dict[str, Any], metrics: dict[str, Any], **parts: Any) -> None:
+    environment = templates()
+    environment.globals["unit"] = text.unit(metrics)
     config = settings["config"]
     absent = dict.fromkeys(("scene", "examples", "attention", "runs", "borrowed"))
     page = environment.get_template(NAME).render(
@@ -173,7 +179,7 @@ def _attention(example: AttentionExample) -> dict[str, Any]:
     return {"caption": example.caption, "picture": pictures.thumbnail(example.picture), "maps": maps}
 
 
-def _pictures_of(report: Path) -> dict[str, str]:
+def pictures_of(report: Path) -> dict[str, str]:
     """The marked parts of a run's report. Their scene is long closed when a resumed series is summed up."""
     page = report.read_text(encoding="utf-8") if report.is_file() else ""
     return dict(re.findall(r"<!--part (\w+)-->(.*?)<!--end-->", page, re.DOTALL))
