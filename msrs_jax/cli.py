@@ -87,10 +87,10 @@ def exit_status(name: str, argv: Sequence[str]) -> int:
     return 2
 
 
-def add_config_arguments(parser: argparse.ArgumentParser) -> None:
+def add_config_arguments(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument(
         "--config",
-        required=True,
+        required=required,
         metavar="FILE_OR_NAME",
         help="a config file, or a shipped config's name; change any key with --config.KEY=VALUE",
     )
@@ -123,7 +123,9 @@ class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        from msrs_jax.progress import run_label
+
+        prefix = run_label() + ("warning: " if record.levelno >= logging.WARNING else "")
         tqdm.write(prefix + record.getMessage(), file=sys.stderr)
 
 

@@ -2,7 +2,8 @@
 
 import argparse
 import importlib.util
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from msrs_jax.config import Config, load_config, override
 from msrs_jax.config.loading import MODULE
 from msrs_jax.errors import UserError, require_local
 from msrs_jax.parallel.hosts import add_host_arguments, cluster
+from msrs_jax.sweeps.axes import Axis, axes_of
+from msrs_jax.sweeps.grid import Combination, combinations
 
 
 def train(
@@ -33,14 +36,57 @@ def train(
 
     from msrs_jax.parallel.mesh import Devices
     from msrs_jax.run.arrays import arrays_as_files
-    from msrs_jax.run.experiment import run_experiment
+    from msrs_jax.run.experiment import run_once, stored_metrics
     from msrs_jax.run.folder import RunFolder
+    from msrs_jax.run.series import run_series
     from msrs_jax.training.loop import Monitor
 
-    folder = RunFolder(Path(workdir).expanduser())
+    path = Path(workdir).expanduser()
+    Devices().on_leader(lambda: _refuse_sweep_in(path))
     monitor = Monitor(Path(profile) if profile else None, callback, config.seed)
     with arrays_as_files(config) as config:
-        return run_experiment(config, folder, Devices(), monitor)
+        if config.runs == 1:
+            run_once(config, RunFolder(path), Devices(), monitor)
+        else:
+            run_series(config, path, monitor)
+    return stored_metrics(path)
+
+
+def sweep(
+    config: Config | str | Path | None,
+    workdir: str | Path,
+    *sweeps: Any,
+    callback: Callable[[dict[str, Any]], object] | None = None,
+) -> dict[str, dict[str, Any]]:
+    """Trains every combination of `sweeps` into `workdir`, and returns each one's metrics by its label.
+
+    A sweep is the text of a `--sweep`, a `msrs_jax.sweeps.Sweep`, or a dict such as {"split.train": [5, 10]}.
+    `callback` is as for `train`, with "combination" too. Runs side by side call it from their threads.
+    If some runs fail, the others finish, and then a UserError lists those.
+    """
+    axes = axes_of(sweeps)
+    return _sweep(axes, combinations(config, {}, axes), Path(workdir), None, callback)
+
+
+def _sweep(
+    axes: Sequence[Axis],
+    grid: Sequence[Combination],
+    workdir: Path,
+    profile: Path | None,
+    callback: Any = None,
+) -> dict[str, dict[str, Any]]:
+    for combination in grid:
+        _check(combination.config, workdir, profile)
+
+    from msrs_jax.sweeps.running import run_sweep
+    from msrs_jax.training.loop import Monitor
+
+    return run_sweep(axes, grid, workdir.expanduser(), Monitor(profile, callback))
+
+
+def _refuse_sweep_in(workdir: Path) -> None:
+    if (workdir / "sweep.json").exists():
+        raise UserError(f"{workdir} holds a sweep. Repeat its --sweep flags, or choose another --workdir.")
 
 
 def _check(config: Config, workdir: str | Path | None, profile: str | Path | None) -> None:
@@ -55,12 +101,18 @@ def _check(config: Config, workdir: str | Path | None, profile: str | Path | Non
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    cli.add_config_arguments(parser)
+    cli.add_config_arguments(parser, required=False)
+    parser.add_argument(
+        "--sweep",
+        action="append",
+        metavar="KEY=A,B",
+        help="a run for each value; or config=A,B; or a named sweep or its file. Several are crossed",
+    )
     parser.add_argument(
         "--workdir",
         type=Path,
         metavar="DIR",
-        help="the run folder (default: runs/CONFIG_NAME, or runs/CLASS)",
+        help="the run folder (default: runs/CONFIG_NAME, or runs/CLASS; with the sweeps' names added)",
     )
     parser.add_argument(
         "--profile", type=Path, metavar="DIR", help="write a jax.profiler trace of a few steps"
@@ -70,6 +122,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     hosts = cluster(arguments)
+    if arguments.sweep:
+        _run_sweep(arguments, hosts)
+    else:
+        _run_config(arguments, hosts)
+
+
+def _run_config(arguments: argparse.Namespace, hosts: dict[str, Any] | None) -> None:
+    if not arguments.config:
+        raise UserError("No config is given. Add --config FILE_OR_NAME.")
     if arguments.network:  # its file may compute as it is imported, and JAX cannot be set up after that
         runtime.start(hosts)
     config = load_config(arguments.config, arguments.overrides)
@@ -79,9 +140,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     from msrs_jax.io.downloads import datasets
     from msrs_jax.run.folder import RunFolder
+    from msrs_jax.run.series_folder import SeriesFolder
 
     if hosts is None:  # several hosts check under the leader's lock alone, or they would race it
-        RunFolder(workdir).kept_values(config)
+        (RunFolder if config.runs == 1 else SeriesFolder)(workdir).kept_values(config)
     if config.data.name in datasets.DATA_SETS:
         datasets.resolve(config.data.name, config.data.image, config.data.labels)
     if not arguments.network:
@@ -94,6 +156,26 @@ def run(arguments: argparse.Namespace) -> None:
 
     if jax.process_index() == 0:
         print(*summary_lines(metrics), f"Report: {workdir / 'report.html'}", sep="\n")
+
+
+def _run_sweep(arguments: argparse.Namespace, hosts: dict[str, Any] | None) -> None:
+    if early := bool(hosts is not None or arguments.network):  # as for one config
+        runtime.start(hosts)
+    axes = axes_of(arguments.sweep)
+    grid = combinations(arguments.config, arguments.overrides, axes)
+    names = [Path(arguments.config).stem] if arguments.config else []
+    workdir = arguments.workdir or Path("runs") / "_".join([*names, *(axis.name for axis in axes)])
+    if not early:
+        runtime.start(hosts)
+    results = _sweep(axes, grid, workdir, arguments.profile)
+
+    import jax
+
+    from msrs_jax.reporting.text import summary_lines
+
+    if jax.process_index() == 0:
+        print(*(f"{label}: {summary_lines(metrics)[0]}" for label, metrics in results.items()), sep="\n")
+        print(f"The table, with tests: msrs compare {shlex.quote(str(workdir))}")
 
 
 if __name__ == "__main__":

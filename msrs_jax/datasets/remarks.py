@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from logging.handlers import BufferingHandler
 
@@ -10,6 +11,7 @@ from msrs_jax.errors import UserError, some
 from msrs_jax.progress import Progress
 
 _SOURCE = "msrs_jax.io"  # whose remarks are about single files
+_redirecting = threading.RLock()  # or runs side by side would restore each other's settings of that logger
 
 
 class Passes:
@@ -52,9 +54,10 @@ class Passes:
 def quietly() -> Iterator[None]:
     """For opening files again: what there is to say of them has been said."""
     logger = logging.getLogger(_SOURCE)
-    before = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(before)
+    with _redirecting:
+        before = logger.level
+        logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            logger.setLevel(before)

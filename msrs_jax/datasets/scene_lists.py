@@ -82,7 +82,7 @@ def read_list(path: str | Path, *, labelled: bool) -> list[Entry]:
         raise UserError(f"{path} is not a file. Give a CSV with the columns image and labels.")
     needed = {"image", "labels"} if labelled else {"image"}
     entries, faults = [], []
-    for line, cells in _table(path, needed):
+    for line, cells in named_columns(path, _COLUMNS, needed):
         if not labelled:
             cells.pop("split", "")
         if (role := cells.pop("split", "")) and role.casefold() not in SPLITS:
@@ -98,15 +98,17 @@ def read_list(path: str | Path, *, labelled: bool) -> list[Entry]:
     return _named(entries, path)
 
 
-def _table(path: Path, needed: set[str]) -> list[tuple[int, dict[str, str]]]:
-    """The rows under the header, with whichever separator gives one."""
+def named_columns(
+    path: Path, titles_of: dict[str, tuple[str, ...]], needed: set[str]
+) -> list[tuple[int, dict[str, str]]]:
+    """The rows under the header, with their line numbers, by whichever separator gives one."""
     text, readings = table_text(path, MAX_LIST_BYTES), []
     for separator in ",;\t|":
         rows = split_rows(path, text, separator, False, lambda cell: cell.strip(" \t\xa0\u200b\ufeff"))
         for header, body in headers(rows):
-            titles = [re.sub(r"[\W_]|(path|file|filename)$", "", cell.casefold()) for cell in header]
+            titles = [re.sub(r"[\W_]|(?<=.)(path|file|filename)$", "", cell.casefold()) for cell in header]
             columns = {
-                key: titles.index(s) for key, names in _COLUMNS.items() for s in names[::-1] if s in titles
+                key: titles.index(s) for key, names in titles_of.items() for s in names[::-1] if s in titles
             }
             if needed <= set(columns):
                 readings.append((columns, header, body))

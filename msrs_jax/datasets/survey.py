@@ -111,6 +111,13 @@ class Survey:
                 " cannot be mixed with others: convert or remove them."
             )
 
+    def copy(self) -> "Survey":
+        """One that `read_as` changes without changing this."""
+        other = copy.copy(self)
+        if self.listed:
+            other._scenes = self._scenes.copy()
+        return other
+
     def read_as(self, opener: Opener, profile: Profile | None = None) -> None:
         """Reads a list's scenes as the fitted model will from now on, and logs how they differ from the rest.
 
@@ -150,6 +157,11 @@ class _Scenes:
         self._closed: dict[int, Scene] = {}
         self._held: dict[int, Scene] = {}
         self._room = KEPT_BYTES
+
+    def copy(self) -> "_Scenes":
+        other = copy.copy(self)
+        other._closed, other._held = dict(self._closed), dict(self._held)
+        return other
 
     def keep(self, number: int, scene: Scene) -> None:
         if before := self._held.pop(number, None):

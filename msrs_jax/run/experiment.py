@@ -1,70 +1,84 @@
-"""A whole run, from the files to the report, and its repeats."""
+"""A whole run, from the files to the report."""
 
 import dataclasses
 import logging
 import math
+import threading
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from msrs_jax.config.loading import flatten, with_stored
 from msrs_jax.config.schema import Config
 from msrs_jax.errors import UserError
-from msrs_jax.evaluation.metrics import summarise
 from msrs_jax.formats import FORMAT_VERSION
 from msrs_jax.io.atomic import write_json
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.progress import Progress
-from msrs_jax.reporting.report import write_report, write_summary_report
+from msrs_jax.reporting.report import write_report
 from msrs_jax.run.folder import FINAL, RunFolder, clear_debris, read_json
 from msrs_jax.run.kinds import load_problem
 from msrs_jax.run.own_code import training_probes
 from msrs_jax.run.problem import OWN_SPLIT, Problem
 from msrs_jax.run.stored_model import save_model
-from msrs_jax.tasks.base import Task
+from msrs_jax.sharing import Kept
 from msrs_jax.training.loop import Monitor, Trained, fit, total_steps
 
 log = logging.getLogger(__name__)
 
 _REFIT_SHARE = 0.4  # a refit's steps, as a share of the run's
+_reporting = threading.Lock()  # matplotlib's settings and fonts are shared by all threads
 
 
-def run_experiment(config: Config, folder: RunFolder, devices: Devices, monitor: Monitor) -> dict[str, Any]:
-    """Brings the folder to a finished state, and returns its metrics."""
-    with Progress("working"):
-        _run(config, folder, devices, monitor)
-    return devices.read_on_leader(lambda: (read_json(folder.path / "metrics.json"), {}))[0]
+def stored_metrics(path: Path) -> dict[str, Any]:
+    """Of a finished run or series, on every host."""
+    return Devices().read_on_leader(lambda: (read_json(path / "metrics.json"), {}))[0]
 
 
 def repeats(config: Config) -> list[Config]:
-    """Each of `config.runs`, with its own seed and so its own split."""
-    return [dataclasses.replace(config, runs=1, seed=config.seed + i) for i in range(config.runs)]
+    """Each of `config.runs`, with its own seed and so its own split, or with that of another series' run."""
+
+    def repeat(number: int) -> Config:
+        split, series = config.split, Path(config.split.reuse or "").expanduser()
+        if split.reuse and (series / "run_0").is_dir():
+            if not (series / f"run_{number}").is_dir():
+                raise UserError(f"split.reuse: {series} has no run_{number}. Lower runs, or name one run.")
+            split = dataclasses.replace(split, reuse=str(series / f"run_{number}"))
+        return dataclasses.replace(config, runs=1, seed=config.seed + number, split=split)
+
+    return [repeat(number) for number in range(config.runs)]
 
 
-def _run(config: Config, folder: RunFolder, devices: Devices, monitor: Monitor) -> None:
+def run_once(
+    config: Config, folder: RunFolder, devices: Devices, monitor: Monitor, kept: Kept | None = None
+) -> None:
+    """Brings the folder of a single run to a finished state."""
     devices.on_leader(folder.lock)
     try:
-        config = _continued(config, folder, devices)
-        devices.check_batch(config.train.batch_size)
-        (_run_once if config.runs == 1 else _run_repeats)(config, folder, devices, monitor)
+        with Progress("working"):
+            config = continued(config, folder.path, devices.on_leader(lambda: folder.kept_values(config)))
+            devices.check_batch(config.train.batch_size)
+            problem = as_begun(load_problem(config, kept), folder, devices)
+            start = Start.of(config, problem, devices)
+            if devices.on_leader(lambda: start.begin(folder)):
+                _train_and_test(problem, config, folder, devices, monitor)
     finally:
         folder.unlock()
 
 
-def _continued(config: Config, folder: RunFolder, devices: Devices) -> Config:
-    """`config`, with the values that the folder's run began with where a shipped config has changed since."""
-    kept = devices.on_leader(lambda: folder.kept_values(config))
+def continued(config: Config, path: Path, kept: dict[str, Any]) -> Config:
+    """`config`, with the values that the run began with where a shipped config has changed since."""
     if kept:
         now = flatten(config)
         log.warning(
             "%s began with other values than this config has now, and keeps its stored ones: %s."
             " For the new values, choose another --workdir.",
-            folder.path,
+            path,
             ", ".join(f"{key}={value} (now {now[key]})" for key, value in kept.items()),
         )
     return with_stored(config, kept)
 
 
-def _as_begun(problem: Problem, folder: RunFolder, devices: Devices) -> Problem:
+def as_begun(problem: Problem, folder: RunFolder, devices: Devices) -> Problem:
     """A run that began without regard to its data's own split goes on so, or it would test on what it saw."""
     if problem.pooled is None or not devices.on_leader(lambda: folder.began_without(OWN_SPLIT)):
         return problem
@@ -76,41 +90,48 @@ def _as_begun(problem: Problem, folder: RunFolder, devices: Devices) -> Problem:
     return problem.pooled()
 
 
-def _begin(
-    config: Config,
-    folder: RunFolder,
-    devices: Devices,
-    fingerprints: dict[str, str],
-    steps: int,
-    task: Task[Any],
-) -> bool:
-    """Readies the folder, and says whether there is work to do in it."""
-    probes = training_probes(task, config.train)
+class Start(NamedTuple):
+    """What a folder records of a run or a series, and holds a later command to."""
 
-    def begin() -> bool:
-        grows, code = folder.check_inputs(fingerprints, steps), folder.check_code(probes)
+    config: Config
+    fingerprints: dict[str, str]
+    steps: int
+    probes: dict[str, Any]
+    devices: list[str]
+
+    @classmethod
+    def of(cls, config: Config, problem: Problem, devices: Devices) -> "Start":
+        probes = training_probes(problem.task, config.train)
+        # Each host reads its own copy of the inputs, and would feed the others' network with it.
+        own = problem.fingerprints | {name: probe.program for name, probe in probes.items()}
+        leaders = devices.on_leader(lambda: own)
+        if differing := [key for key in leaders | own if leaders.get(key) != own.get(key)]:
+            raise UserError(
+                f"This host's {', '.join(differing)} differs from host 0's. Copy the files again."
+            )
+        steps = total_steps(config.train, len(problem.train.labels))
+        return cls(config, problem.fingerprints, steps, probes, devices.describe())
+
+    def check(self, folder: RunFolder) -> tuple[bool, dict[str, Any]]:
+        """Whether the folder's run is asked to grow, and the fingerprints of the user's code."""
+        return folder.check_inputs(self.fingerprints, self.steps), folder.check_code(self.probes)
+
+    def begin(self, folder: RunFolder) -> bool:
+        """Readies the folder, and says whether there is work to do in it."""
+        grows, code = self.check(folder)
         if grows:
             folder.keep_results()
         if folder.finished:
             log.info("%s is finished already, and stays as it is.", folder.path)
             return False
         folder.check_maps()
-        folder.begin(config, fingerprints, steps, devices.describe(), code)
+        folder.begin(self.config, self.fingerprints, self.steps, self.devices, code)
         return True
 
-    # Each host reads its own copy of the inputs, and would feed the others' network with it.
-    own = fingerprints | {name: probe.program for name, probe in probes.items()}
-    leaders = devices.on_leader(lambda: own)
-    if differing := [key for key in leaders | own if leaders.get(key) != own.get(key)]:
-        raise UserError(f"This host's {', '.join(differing)} differs from host 0's. Copy the files again.")
-    return devices.on_leader(begin)
 
-
-def _run_once(config: Config, folder: RunFolder, devices: Devices, monitor: Monitor) -> None:
-    problem = _as_begun(load_problem(config), folder, devices)
-    steps = total_steps(config.train, len(problem.train.labels))
-    if not _begin(config, folder, devices, problem.fingerprints, steps, problem.task):
-        return
+def _train_and_test(
+    problem: Problem, config: Config, folder: RunFolder, devices: Devices, monitor: Monitor
+) -> None:
     devices.on_leader(lambda: problem.write_split(folder.path))
     tester, path = problem.tester, folder.path
     trained = fit(problem.task, problem.training, problem.validation, config, devices, path, monitor)
@@ -126,7 +147,7 @@ def _run_once(config: Config, folder: RunFolder, devices: Devices, monitor: Moni
     def report() -> None:
         assert tested is not None
         write_json(path / "metrics.json", {"format_version": FORMAT_VERSION, **tested.metrics, **summaries})
-        with Progress("writing the report"):
+        with _reporting, Progress("writing the report"):
             write_report(path, tested.illustrations)
         folder.forget_mapping()
 
@@ -150,23 +171,3 @@ def _refit(
     devices.on_leader(lambda: clear_debris(final))
     config = dataclasses.replace(config, train=train)
     return fit(problem.task, training_set, None, config, devices, final, monitor, start=scored)
-
-
-def _run_repeats(config: Config, folder: RunFolder, devices: Devices, monitor: Monitor) -> None:
-    configs = repeats(config)
-    first = _as_begun(load_problem(configs[0]), folder, devices)
-    steps = total_steps(config.train, len(first.train.labels))
-    if not _begin(config, folder, devices, first.fingerprints, steps, first.task):
-        return
-    del first
-    paths = [folder.path / f"run_{i}" for i in range(config.runs)]
-    for i, path in enumerate(paths):
-        log.info("Run %d of %d, in %s.", i + 1, config.runs, path)
-        _run(configs[i], RunFolder(path), devices, monitor)
-
-    def report() -> None:
-        summary = summarise([read_json(path / "metrics.json") for path in paths])
-        write_json(folder.path / "metrics.json", {"format_version": FORMAT_VERSION, **summary})
-        write_summary_report(folder.path, paths)
-
-    devices.on_leader(report)

@@ -37,9 +37,12 @@ from msrs_jax.reporting.gradcam import gradcam
 from msrs_jax.reporting.illustrations import AttentionExample, ChipExample, ChipIllustrations, to_picture
 from msrs_jax.run.problem import OWN_SPLIT, Problem, Tested, Tester
 from msrs_jax.run.warm_start import WarmStart
+from msrs_jax.sampling import stored_split
 from msrs_jax.sampling.chip_split import class_table, split_chips
 from msrs_jax.sampling.chips import CACHE_BYTES, ChipSamples, fit_normaliser
+from msrs_jax.sampling.quotas import announce, role_counts
 from msrs_jax.sampling.samples import TrainingSet
+from msrs_jax.sharing import Kept
 from msrs_jax.tasks.base import ModelSpec, precision_fields
 from msrs_jax.tasks.chips import EIGHT_BIT, WIDE, ChipTask
 from msrs_jax.training.forward import inspect
@@ -64,7 +67,7 @@ class _Tester(Tester):
         return _test(self.task, self, network, devices, workdir)
 
 
-def load_chips(config: Config, pooled: bool = False) -> Problem:
+def load_chips(config: Config, pooled: bool = False, kept: Kept | None = None) -> Problem:
     options = config.model
     assert isinstance(options, MsaNetOptions | ChipNetwork)
     _refuse_scene_keys(config)
@@ -73,15 +76,21 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
     pretrained_one = options if isinstance(options, MsaNetOptions) and options.weights and not warm else None
     weights, chips = _open_inputs(config, pretrained_one, pooled)
     classes, labels = class_table(chips.class_names, listed)
-    found = survey(chips.source)
+    found = (kept or Kept()).get("chips", (config.data, pooled), lambda: survey(chips.source))
     if warm:
         task = warm.task_for(classes)
     chip_format = task.chip_format if warm else _chip_format(found, options)
     found.require(chip_format, "chips for train.init must" if warm else "the other chips")
 
     usable = np.isin(np.arange(len(labels)), found.readable)
-    known = np.where(usable, labels, -1)
-    roles = split_chips(known, chips.fixed_test, classes, config.split, config.seed, chips.fixed_validation)
+    if reused := config.split.reuse:
+        roles = stored_split.reused_items(reused, chips.source.names, usable)
+        if np.isin(roles[chips.fixed_test], (TRAIN, VALIDATION)).any():
+            raise UserError(f"split.reuse: {reused} learns from the data's own test chips. Drop the key.")
+        announce(role_counts(labels, roles, len(classes)), classes, [0] * len(classes), "images")
+    else:
+        known, seed = np.where(usable, labels, -1), config.split_seed
+        roles = split_chips(known, chips.fixed_test, classes, config.split, seed, chips.fixed_validation)
     duplicates = found.duplicates(
         np.flatnonzero(np.isin(roles, (TRAIN, VALIDATION))), np.flatnonzero(roles == TEST)
     )
@@ -126,7 +135,7 @@ def load_chips(config: Config, pooled: bool = False) -> Problem:
         task,
         TrainingSet(train),
         samples(roles == VALIDATION, False, CACHE_BYTES // 8),
-        fingerprints | (warm.fingerprints if warm else {}),
+        fingerprints | stored_split.fingerprints(reused, roles) | (warm.fingerprints if warm else {}),
         _Tester(task, found, labels, roles, duplicates, config.seed),
         write_split=lambda workdir: tables.write_split(
             workdir / "split.csv", chips.source.names, labels, roles, classes
@@ -211,7 +220,7 @@ def _picture(chip: np.ndarray) -> np.ndarray:
 def _refuse_scene_keys(config: Config) -> None:
     data, split = config.data, config.split
     keys = {f"data.{key}": getattr(data, key) for key in ("pan", "labels", "label_field", "ignore", "scenes")}
-    keys |= {"split.block_size": split.block_size, "split.max_iou": split.max_iou}
+    keys |= {f"split.{key}": getattr(split, key) for key in ("block_size", "max_iou", "buffer", "iou_patch")}
     keys |= {
         "data.bands": ",".join(data.bands) or None,
         "data.nodata": data.nodata,

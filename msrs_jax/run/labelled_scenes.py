@@ -1,12 +1,14 @@
 """A run on labelled scenes, one or many: its split, its preprocessing and its samples."""
 
+import copy
 import math
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from msrs_jax.config.code import code_of
 from msrs_jax.config.schema import Config, DataConfig
 from msrs_jax.datasets.roles import ROLE_NAMES, TEST, TRAIN, UNUSED, VALIDATION
 from msrs_jax.datasets.statistics import measure_sample
@@ -25,7 +27,8 @@ from msrs_jax.run.warm_start import WarmStart
 from msrs_jax.sampling.crops import SIDE, Crops
 from msrs_jax.sampling.splits import DENSE
 from msrs_jax.sampling.subsets import Split, anywhere_in
-from msrs_jax.tasks.base import task_class
+from msrs_jax.sharing import Kept
+from msrs_jax.tasks.base import precision_fields, task_class
 from msrs_jax.tasks.scene import SceneTask, fit_views
 
 REFIT_PIXELS = 2000  # the most of a class that a refit draws, unless split.train counts more
@@ -34,24 +37,47 @@ _LIST_PIXELS = (5000, 200)
 _FITTED_CROPS, _FITTED_VALUES = 2048, 1 << 23  # the most of a list that the preprocessing is fitted on
 
 
-def load_scenes(config: Config) -> Problem:
+class Fitted(NamedTuple):
+    """A run's scenes and preprocessing, before the labels are divided."""
+
+    split: Split
+    like: Scene  # what the preprocessing was fitted on
+    dense: bool
+    task: SceneTask[Any]
+    views: Views | None
+    fingerprints: dict[str, str]
+
+
+def fit_scenes(config: Config, kept: Kept) -> Fitted:
     data, kind = config.data, task_class(config.model)
     assert issubclass(kind, SceneTask)
     if not data.scenes:
         kind.check_pan(data.pan, "data.pan", config.model.network)
     warm = WarmStart(config) if config.train.init else None
-    survey = Survey(data, _for_model(warm.task, data) if warm else None)
+    reading = data, config.train.init, config.features.sample
+    survey = kept.get("survey", reading, lambda: Survey(data, _for_model(warm.task, data) if warm else None))
+    survey = survey.copy()
     for entry in survey.entries if data.scenes else ():
         kind.check_pan(entry.pan, f"pan for {entry.name}", config.model.network)
 
-    split = Split(survey, config.split, config.seed)
+    split = Split(survey, config.split, config.split_seed)
     training = np.flatnonzero(split.scene_roles == TRAIN).tolist()
     area = sum(math.prod(survey.shapes[number]) for number in training)
     dense = bool(survey.counts[training].sum() >= DENSE * area)
     like = _crops(survey, training, area, config.seed) if survey.listed else survey.scene(0)
-    task, views, fingerprints = _fit_task(kind, config, like, survey.classes, dense, warm)
+    fit = partial(_fit_task, kind, config, like, survey.classes, dense, warm)
+    network = config.model, code_of(getattr(config.model, "module", None))  # its name does not tell it apart
+    settings = reading, network, config.features, config.refine, precision_fields(config.train)
+    task, views, fingerprints = fit() if survey.listed else kept.get("preprocessing", settings, fit)
     if survey.listed:
         survey.read_as(_for_model(task, data), task.spec.profile)
+    return Fitted(split, like, dense, copy.copy(task), views, fingerprints)
+
+
+def load_scenes(config: Config, kept: Kept) -> Problem:
+    split, like, dense, task, views, fingerprints = fit_scenes(config, kept)
+    data, survey = config.data, split.survey
+    area = sum(math.prod(survey.shapes[number]) for number in np.flatnonzero(split.scene_roles == TRAIN))
     split.divide(task.patch, task.radius)
 
     everywhere = split.kind == "random" and not data.test_labels  # every field has training pixels
@@ -62,12 +88,12 @@ def load_scenes(config: Config) -> Problem:
     counts = [count or most * survey.listed for count, most in zip(counts, _LIST_PIXELS, strict=True)]
     train, validation, refit = counts[0] or area, counts[1] or area, max(counts[0], REFIT_PIXELS)
     most = max(np.minimum(split.counts[..., TRAIN].sum(0), train).sum(), refit * len(survey.classes))
-    sampler = Sampler(task, survey, config, like, int(most))
+    sampler = Sampler(task, survey, config, like, int(most), kept)
     return Problem(
         task,
         sampler.training_set(split.subset(TRAIN), train, share),
         sampler.patches(sampler.draw(split.subset(VALIDATION), validation), centred=True),
-        survey.fingerprints | fingerprints,
+        survey.fingerprints | fingerprints | split.fingerprints,
         SceneTester(task, config, split, views, recipe.default),
         write_split=partial(_write_split, split),
         all_labels=lambda: sampler.training_set(split.subset(UNUSED, TRAIN, VALIDATION, TEST), refit, share),

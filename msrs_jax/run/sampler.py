@@ -24,6 +24,7 @@ from msrs_jax.sampling.pixels import Pixels
 from msrs_jax.sampling.samples import Samples, TrainingSet
 from msrs_jax.sampling.stored_windows import StoredCutter, StoredDenseSamples, WindowFormat, covering_windows
 from msrs_jax.sampling.subsets import SplitScene, Subset, allocate, anywhere_in
+from msrs_jax.sharing import Kept
 from msrs_jax.tasks.base import describe_model
 from msrs_jax.tasks.pair import PairTask
 from msrs_jax.tasks.scene import SceneTask
@@ -40,13 +41,23 @@ Chosen = dict[int, Pixels]  # by the scene's number
 class Sampler:
     """`like` is a scene with the bands and value types of them all. `most` bounds the pixels ever drawn."""
 
-    def __init__(self, task: SceneTask[Any], survey: Survey, config: Config, like: Scene, most: int) -> None:
+    def __init__(
+        self,
+        task: SceneTask[Any],
+        survey: Survey,
+        config: Config,
+        like: Scene,
+        most: int,
+        kept: Kept | None = None,
+    ) -> None:
         self._task, self._survey, self._config, self._like = task, survey, config, like
         self._cutter = None
         if not survey.listed and not isinstance(task, PairTask):
             cutter = PatchCutter(*task.source(like), task.radius)
             if task.dense_loss or cutter.bytes <= max(HELD_BYTES, most * self._format().layout.itemsize):
-                self._cutter = cutter
+                model = describe_model(task.spec)
+                same = like.image, model["normalisers"], model.get("smoothing"), task.radius
+                self._cutter = (kept or Kept()).get("normalised scene", same, lambda: cutter)
 
     def training_set(self, subset: Subset, limit: int, swapped_share: float) -> TrainingSet:
         """Up to `limit` pixels of each class, from all the scenes together."""

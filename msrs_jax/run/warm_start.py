@@ -5,6 +5,7 @@ import hashlib
 import logging
 from typing import Any
 
+import jax
 from flax import nnx
 
 from msrs_jax.config.own import OwnNetwork
@@ -27,7 +28,7 @@ class WarmStart:
 
     def __init__(self, config: Config) -> None:
         own = config.model.module if isinstance(config.model, OwnNetwork) else None
-        self.task, network = load_model(str(config.train.init), Devices(), own)
+        self.task, network = load_model(str(config.train.init), Devices(jax.local_devices()[:1]), own)
         self._config, self._arrays = config, orbax_folder.named(nnx.state(network))
         before = self.task.options.network
         if (before, self.task.options.task) != (config.model.network, config.model.task):

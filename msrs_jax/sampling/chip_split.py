@@ -71,7 +71,9 @@ def split_chips(
     if fixed_validation is not None and (held := fixed_validation & (labels >= 0)).any():
         log.info("The data's own %d validation chips are used, and split.val is not.", held.sum())
         rest = np.where(fixed_validation, -1, labels)
-        roles = split_chips(rest, fixed_test, classes, dataclasses.replace(split, val=0), seed)
+        roles = split_chips(
+            rest, fixed_test, classes, dataclasses.replace(split, val=0, reserve_val=None), seed
+        )
         roles[held] = splits.VALIDATION
         return roles
     if not fixed_test.any():

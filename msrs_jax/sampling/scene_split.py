@@ -23,7 +23,7 @@ def split_scenes(
     unused. With their `middles` (scenes, 2), the scenes that are held out lie together at one edge.
     """
     labelled = counts.any(1)
-    if set(given[labelled].tolist()) == {TRAIN, VALIDATION}:
+    if TEST not in given[labelled] and names_its_test(given[labelled]):
         log.info("No scene is marked as test, so those marked as validation test, and choose nothing.")
         given = np.where(given == VALIDATION, TEST, given)
     roles = np.where(labelled, np.where(given == UNUSED, TRAIN, given), UNUSED).astype(np.uint8)
@@ -46,6 +46,11 @@ def split_scenes(
                 f" mark one `{verb}` if the list has a split column. A single scene goes in data.image."
             )
     return roles
+
+
+def names_its_test(given: np.ndarray) -> bool:
+    """Whether the roles that a list gives its labelled scenes say which of them test."""
+    return TEST in given or set(given.tolist()) == {TRAIN, VALIDATION}
 
 
 def _held_out(

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from msrs_jax.sampling.quotas import (
     role_counts,
     share_of,
 )
+from msrs_jax.sampling.thinning import reserved, thin_groups, thin_to_quotas
 
 log = logging.getLogger(__name__)
 
@@ -49,29 +50,40 @@ def split_scene(labels: Labels, config: SplitConfig, *, patch: int, radius: int,
     that a training patch can reach from its pixel.
     """
     fixed, count = labels.fixed, len(labels.classes)
+    drawn = reserved(config) if fixed is None else config
+    patch, buffer = config.iou_patch or patch, radius if config.buffer is None else config.buffer
     kinds, reason = _kinds_to_try(labels) if config.kind == "auto" else ([str(config.kind)], "")
     for kind in kinds:
-        split = _divide(labels, config, kind, radius, np.random.default_rng(seed))
+        split = _divide(labels, drawn, kind, buffer, np.random.default_rng(seed))
         counts = role_counts(labels.codes, split.roles, count)
-        if kind == kinds[-1] or _usable(counts, config, fixed is not None, kind == kinds[0] == "groups"):
+        if kind == kinds[-1] or _usable(counts, drawn, fixed is not None, kind == kinds[0] == "groups"):
             break
     if failed := kinds[: kinds.index(kind)]:
         reason += f", but {' and '.join(failed)} would leave too little to train, validate or test on"
     if reason:
         say = log.warning if failed else log.info
         say("Splitting by %s: %s.", "pixels at random" if split.kind == "random" else split.kind, reason)
+    if kind == "blocks" and buffer < radius:
+        log.warning(
+            "split.buffer is %d, but patches reach %d pixels, so test pixels may lie in them.", buffer, radius
+        )
     if config.max_iou is not None:
         overlapping = (split.roles == TEST) & _overlapping(
             labels, split.roles == TRAIN, patch, config.max_iou
         )
         log.info("split.max_iou=%g leaves out %s test pixels.", config.max_iou, f"{overlapping.sum():,}")
         split.roles[overlapping] = UNUSED
-        counts = role_counts(labels.codes, split.roles, count)
 
     sizes = class_sizes(labels.codes if fixed is None else labels.codes[~fixed], count)
+    if drawn != config and kind == "groups":
+        thin_groups(split.roles, labels.codes, labels.groups, config, seed)
+    elif drawn != config:
+        thin_to_quotas(split.roles, labels.codes, [quota_of(size, config) for size in sizes], seed)
+    if drawn != config or config.max_iou is not None:
+        counts = role_counts(labels.codes, split.roles, count)
     asked = [0 if split.apart or split.kind == "groups" else share_of(config.train, size) for size in sizes]
     announce(counts, labels.classes, asked, "pixels", _WHY_UNTESTED.get(split.kind, "") * (fixed is None))
-    _require_both_sides(counts, config, split.kind, radius, fixed is not None)
+    _require_both_sides(counts, config, split.kind, buffer, fixed is not None)
     if config.val and not counts[:, VALIDATION].any():
         log.warning(
             "No ground is left to validate on, so the run keeps its last weights and chooses nothing."
@@ -218,9 +230,12 @@ def split_items(
         raise UserError(f"split.kind={split.kind} needs a scene, and chips have no place in one. Use random.")
     labels = np.asarray(labels)
     sizes = class_sizes(labels, len(classes))
-    quotas = [quota_of(size, split, val_from_train) for size in sizes]
-    roles = draw(labels, quotas, np.random.default_rng(seed))
+    drawn = replace(reserved(split), val=split.val) if val_from_train else reserved(split)
+    roles = draw(
+        labels, [quota_of(size, drawn, val_from_train) for size in sizes], np.random.default_rng(seed)
+    )
     roles[(roles == UNUSED) & (labels >= 0)] = TEST
+    thin_to_quotas(roles, labels, [quota_of(size, split, val_from_train) for size in sizes], seed)
 
     counts = role_counts(labels, roles, len(classes))
     taken = counts[:, VALIDATION] * val_from_train

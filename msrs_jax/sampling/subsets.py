@@ -18,10 +18,12 @@ from msrs_jax.datasets.survey import Survey
 from msrs_jax.errors import UserError, some
 from msrs_jax.io.labels.pixels import Labels
 from msrs_jax.io.scene import Scene
+from msrs_jax.sampling import stored_split
 from msrs_jax.sampling.pixels import Pixels, anywhere
 from msrs_jax.sampling.quotas import announce, role_counts
-from msrs_jax.sampling.scene_split import split_scenes
+from msrs_jax.sampling.scene_split import names_its_test, split_scenes
 from msrs_jax.sampling.splits import PixelSplit, split_scene
+from msrs_jax.sampling.thinning import reserved, thin_groups
 
 log = logging.getLogger(__name__)
 
@@ -50,12 +52,23 @@ class Split:
         self.shared = 0  # the test labels on ground that trains or validates
         self._pixels: PixelSplit | None = None
         self._covering: dict[int, list[int]] = {}  # the scenes whose ground each leaves unused
-        self.scene_roles = np.array([TRAIN], np.uint8)
-        if survey.listed:
-            given = np.array([ROLE_NAMES.index(entry.split or "unused") for entry in survey.entries])
-            together = config.exclude_shared and self.overlaps.share > _MUCH_OVERLAP
-            middles = self.overlaps.middles() if together else None
-            self.scene_roles = split_scenes(survey.counts, given, config, seed, middles)
+        self._drawn = np.array([TRAIN], np.uint8)  # the scenes' roles before any thinning
+        self.scene_roles = self._split_list() if survey.listed else self._drawn
+
+    def _split_list(self) -> np.ndarray:
+        survey, config, labelled = self.survey, self._config, self.survey.counts.any(1)
+        if config.reuse:
+            self._drawn = stored_split.reused_items(config.reuse, [e.name for e in survey.entries], labelled)
+            return self._drawn
+        given = np.array([ROLE_NAMES.index(entry.split or "unused") for entry in survey.entries])
+        together = config.exclude_shared and self.overlaps.share > _MUCH_OVERLAP
+        middles = self.overlaps.middles() if together else None
+        drawn = config if names_its_test(given[labelled]) else reserved(config)
+        self._drawn = split_scenes(survey.counts, given, drawn, self._seed, middles)
+        roles = self._drawn.copy()
+        if drawn != config:
+            thin_groups(roles, np.zeros(len(roles), int), np.arange(len(roles)), config, self._seed)
+        return roles
 
     def divide(self, patch: int, radius: int) -> None:
         """Gives every label its role, and logs the result. The sizes are those of `split_scene`."""
@@ -64,9 +77,18 @@ class Split:
             self._exclude_shared()
             self._announce()
         else:
-            labels = self.survey.labelled(0)[1]
-            self._pixels = split_scene(labels, self._config, patch=patch, radius=radius, seed=self._seed)
+            (scene, labels), reused = self.survey.labelled(0), self._config.reuse
+            self._pixels = (
+                stored_split.reused_pixels(reused, labels, scene.grid, scene.image.name, radius)
+                if reused
+                else split_scene(labels, self._config, patch=patch, radius=radius, seed=self._seed)
+            )
             self.counts = role_counts(labels.codes, self._pixels.roles, len(labels.classes))[None]
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        roles = self._pixels.roles if self._pixels else self.scene_roles
+        return stored_split.fingerprints(self._config.reuse, roles)
 
     @property
     def kind(self) -> str:
@@ -89,12 +111,12 @@ class Split:
 
     def _exclude_shared(self) -> None:
         """Leaves a held-out label unused where a scene that is learnt from shows the same ground."""
-        roles, counts = self.scene_roles, self.counts
+        roles, drawn, counts = self.scene_roles, self._drawn, self.counts
         for role in (VALIDATION, TEST):
             covering = {
                 number: earlier
                 for number, others in self.overlaps.neighbours.items()
-                if roles[number] == role and (earlier := [m for m in others if UNUSED < roles[m] < role])
+                if roles[number] == role and (earlier := [m for m in others if UNUSED < drawn[m] < role])
             }
             shared = counts[..., role] * self.overlaps.one_place
             for number, others in covering.items():
@@ -117,13 +139,13 @@ class Split:
     def _announce(self) -> None:
         survey, roles = self.survey, self.scene_roles
         names, sides = np.array([entry.name for entry in survey.entries]), np.bincount(roles, minlength=4)[1:]
-        for key in ("block_size", "max_iou"):
+        for key in ("block_size", "max_iou", "buffer"):
             if getattr(self._config, key) is not None:
                 log.info("Whole scenes are split, so split.%s has no effect.", key)
         log.info("Of %d scenes, %d train, %d validate and %d test.", len(roles), *sides)
         announce(self.counts.sum(0), survey.classes, [0] * len(survey.classes), "pixels")
-        if (roles == UNUSED).any():
-            log.warning("Scenes with no label are only mapped: %s.", some(names[roles == UNUSED].tolist()))
+        if (unlabelled := ~survey.counts.any(1)).any():
+            log.warning("Scenes with no label are only mapped: %s.", some(names[unlabelled].tolist()))
         digests = np.array(survey.image_digests)
         if (copies := (roles == TEST) & np.isin(digests, digests[np.isin(roles, (TRAIN, VALIDATION))])).any():
             raise UserError(

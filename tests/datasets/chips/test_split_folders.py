@@ -81,6 +81,6 @@ def test_a_run_goes_on_with_the_split_that_it_began_with(pooled, tmp_path):
     folder.begin(settings, began.fingerprints, 10, [])
     (folder.path / "run_0/model").mkdir(parents=True)
     for again in (folder, RunFolder(folder.path / "run_1")):
-        problem = experiment._as_begun(load_chips(settings), again, Devices())
+        problem = experiment.as_begun(load_chips(settings), again, Devices())
         assert problem.fingerprints == began.fingerprints
         assert split_of(problem, tmp_path) == split_of(began, tmp_path)

@@ -1,0 +1,87 @@
+"""The split keys that give all of a sweep's combinations the same test pixels.
+
+The split is drawn once, with room for the largest training and validation sets and the widest patch.
+"""
+
+import dataclasses
+import hashlib
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from msrs_jax.config import Config, override
+from msrs_jax.errors import some
+
+log = logging.getLogger(__name__)
+
+Room = dict[str, Any]  # by the split's key, and "ground"; what a combination needs, or what it is given
+
+
+def needs_patch(config: Config) -> bool:
+    """Whether the size of a patch may decide the test pixels."""
+    split = config.split
+    placed = split.kind in ("blocks", "auto") or split.max_iou is not None
+    return placed and config.model.task != "chips" and not split.reuse
+
+
+def room_needed(config: Config, patch: tuple[int, int] | None) -> Room:
+    """`patch` is its side and its radius, where they matter. Keys that the user has set stay as they are."""
+    split, data = config.split, config.data
+    needed: Room = {}
+    if not (data.test_labels or split.reuse):
+        needed |= {"reserve_train": split.train, "reserve_val": split.val}
+    if patch and split.kind in ("blocks", "auto"):
+        needed["buffer"] = patch[1]
+    if patch and split.max_iou is not None:
+        needed["iou_patch"] = patch[0]
+    labels = data.name, data.image, data.scenes, data.labels, data.test_labels, data.label_field, data.ignore
+    ground = labels, data.background, dataclasses.replace(split, train=0, val=0)
+    needed = {key: value for key, value in needed.items() if getattr(split, key) is None}
+    return needed | {"ground": hashlib.sha256(repr(ground).encode()).hexdigest()[:12]}
+
+
+def rooms(needs: Mapping[str, Room], earlier: Mapping[str, Room]) -> dict[str, Room]:
+    """By folder. Combinations that have begun keep their `earlier` room, and others may join it."""
+    given = {name: room for name, room in earlier.items() if name in needs and _fits(needs[name], room)}
+    for name, need in needs.items():
+        if name not in given and (room := next((x for x in earlier.values() if _fits(need, x)), None)):
+            given[name] = room
+    while waiting := [name for name in needs if name not in given]:
+        room = needs[waiting[0]]
+        for need in (needs[name] for name in waiting):
+            wider = {key: max(x, need.get(key, x)) for key, x in room.items()}
+            room = wider if _fits(need, wider) and _fits(room, wider) else room
+        given |= {name: room for name in waiting if _fits(needs[name], room)}
+    _warn_of_several({**earlier, **given}, list(needs))
+    return given
+
+
+def _fits(need: Room, room: Room) -> bool:
+    def holds(key: str) -> bool:
+        if key == "ground":
+            return bool(need[key] == room[key])
+        alike = not key.startswith("reserve") or not need[key] or (need[key] < 1) == (room[key] < 1)
+        return bool(need[key] <= room[key] and alike)
+
+    return need.keys() == room.keys() and all(map(holds, need))
+
+
+def _warn_of_several(given: Mapping[str, Room], names: Sequence[str]) -> None:
+    first: dict[str, Room] = {}
+    apart = [
+        name
+        for name, room in given.items()
+        if first.setdefault(room["ground"], room) != room and name in names
+    ]
+    if apart:
+        log.warning(
+            "These cannot have the test pixels of the sweep's other runs: %s. They need more room than the"
+            " first command left, or mix counts with fractions. For one test set, sweep all values in a"
+            " new --workdir.",
+            some(apart),
+        )
+
+
+def with_room(config: Config, need: Room, room: Room) -> Config:
+    """A combination that needs all the room is left as it would run alone."""
+    return override(config, {f"split.{key}": value for key, value in room.items() if value != need[key]})
