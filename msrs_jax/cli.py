@@ -22,6 +22,7 @@ COMMANDS = {
     "train": "read, split, train, test, map and report",
     "predict": "classify a scene or chips with a trained run",
     "evaluate": "score any class map against labels",
+    "compare": "tabulate runs, and test their differences",
     "prepare": "write a run's training records ahead of time",
     "cache": "list and delete prepared records",
     "describe": "show what a raster or label file holds",

@@ -167,15 +167,19 @@ def _run_sweep(arguments: argparse.Namespace, hosts: dict[str, Any] | None) -> N
     workdir = arguments.workdir or Path("runs") / "_".join([*names, *(axis.name for axis in axes)])
     if not early:
         runtime.start(hosts)
-    results = _sweep(axes, grid, workdir, arguments.profile)
+    _sweep(axes, grid, workdir, arguments.profile)
 
     import jax
 
-    from msrs_jax.reporting.text import summary_lines
+    from msrs_jax.evaluation.comparison import compare_runs
+    from msrs_jax.reporting.tables import as_text
 
     if jax.process_index() == 0:
-        print(*(f"{label}: {summary_lines(metrics)[0]}" for label, metrics in results.items()), sep="\n")
-        print(f"The table, with tests: msrs compare {shlex.quote(str(workdir))}")
+        try:
+            print(as_text(compare_runs([workdir.expanduser()])))
+        except UserError as error:  # the runs are done all the same
+            print(f"No one table holds these runs: {error}")
+        print(f"To write it to a file: msrs compare {shlex.quote(str(workdir))} --out table.html")
 
 
 if __name__ == "__main__":
