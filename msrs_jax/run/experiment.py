@@ -98,6 +98,7 @@ class Start(NamedTuple):
     steps: int
     probes: dict[str, Any]
     devices: list[str]
+    test: str
 
     @classmethod
     def of(cls, config: Config, problem: Problem, devices: Devices) -> "Start":
@@ -110,7 +111,7 @@ class Start(NamedTuple):
                 f"This host's {', '.join(differing)} differs from host 0's. Copy the files again."
             )
         steps = total_steps(config.train, len(problem.train.labels))
-        return cls(config, problem.fingerprints, steps, probes, devices.describe())
+        return cls(config, problem.fingerprints, steps, probes, devices.describe(), problem.test)
 
     def check(self, folder: RunFolder) -> tuple[bool, dict[str, Any]]:
         """Whether the folder's run is asked to grow, and the fingerprints of the user's code."""

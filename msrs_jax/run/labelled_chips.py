@@ -35,7 +35,7 @@ from msrs_jax.models.resnet import ResNet
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.reporting.gradcam import gradcam
 from msrs_jax.reporting.illustrations import AttentionExample, ChipExample, ChipIllustrations, to_picture
-from msrs_jax.run.problem import OWN_SPLIT, Problem, Tested, Tester
+from msrs_jax.run.problem import OWN_SPLIT, Problem, Tested, Tester, digest
 from msrs_jax.run.warm_start import WarmStart
 from msrs_jax.sampling import stored_split
 from msrs_jax.sampling.chip_split import class_table, split_chips
@@ -141,6 +141,7 @@ def load_chips(config: Config, pooled: bool = False, kept: Kept | None = None) -
             workdir / "split.csv", chips.source.names, labels, roles, classes
         ),
         all_labels=lambda: TrainingSet(samples(usable, config.train.augment, CACHE_BYTES * 7 // 8)),
+        test=digest(roles == TEST),
         pooled=partial(load_chips, config, pooled=True) if chips.own_split else None,
     )
 

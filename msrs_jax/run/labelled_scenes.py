@@ -20,7 +20,7 @@ from msrs_jax.io.scene import Scene, fingerprint
 from msrs_jax.io.tables import write_table
 from msrs_jax.models.pretrained import find_weights
 from msrs_jax.refining.views import Views
-from msrs_jax.run.problem import Problem
+from msrs_jax.run.problem import Problem, digest
 from msrs_jax.run.sampler import Sampler
 from msrs_jax.run.scene_tester import SceneTester
 from msrs_jax.run.warm_start import WarmStart
@@ -97,7 +97,13 @@ def load_scenes(config: Config, kept: Kept) -> Problem:
         SceneTester(task, config, split, views, recipe.default),
         write_split=partial(_write_split, split),
         all_labels=lambda: sampler.training_set(split.subset(UNUSED, TRAIN, VALIDATION, TEST), refit, share),
+        test=digest(split.counts[..., TEST] if survey.listed else _tested_places(split)),
     )
+
+
+def _tested_places(split: Split) -> np.ndarray:
+    _, _, labels, roles = split.scene(0)
+    return np.asarray(labels.places[roles == TEST])
 
 
 def _for_model(task: SceneTask[Any], data: DataConfig) -> Opener:

@@ -1,10 +1,13 @@
 """What a run needs from its data, whatever their kind."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.reporting.illustrations import Illustrations
@@ -12,6 +15,10 @@ from msrs_jax.sampling.samples import Samples, TrainingSet
 from msrs_jax.tasks.base import ModelSpec, Task
 
 OWN_SPLIT = "the data's own split"  # among the fingerprints, where there is one
+
+
+def digest(tested: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(tested).data).hexdigest()[:12]
 
 
 class Tested(NamedTuple):
@@ -54,6 +61,7 @@ class Problem:
     tester: Tester
     write_split: Callable[[Path], None]  # into a run folder
     all_labels: Callable[[], TrainingSet]  # what a refit learns from
+    test: str  # a digest of which labels test
     pooled: Callable[[], "Problem"] | None = None  # the same data, read without regard to OWN_SPLIT
 
     @property

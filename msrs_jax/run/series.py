@@ -61,8 +61,8 @@ class Runner:
         self._series: list[Series] = []
         self._failures: dict[str, str] = {}  # by the job's name
 
-    def check(self, all_series: Sequence[Series]) -> None:
-        """Refuses whatever is wrong with any of them, and then readies their folders."""
+    def check(self, all_series: Sequence[Series]) -> list[str]:
+        """Refuses whatever is wrong with any of them, readies their folders, and gives each `Problem.test`."""
         self._series = [series._replace(config=self._continued(series)) for series in all_series]
         each = self._series[0].config.train.devices_per_run
         self._together = each is None
@@ -74,6 +74,7 @@ class Runner:
             starts = [self._checked(series) for series in self._series]
         for series, start in zip(self._series, starts, strict=True):
             self._begin(SeriesFolder(series.path), start)
+        return [start.test for start in starts]
 
     def _continued(self, series: Series) -> Config:
         with blaming(series.label):

@@ -103,6 +103,8 @@ def _config(base: Config | str | Path, first: Config, keys: dict[str, Any]) -> C
         taken = ("split.", *_FOR_ALL, *(() if _names_data(own.data) else ("data.",)))
         taken += tuple(_for_any_network(dict.fromkeys(first.origin.given)))  # what --config.KEY set for all
         keys = {key: x for key, x in ours.items() if key.startswith(taken) and x != theirs[key]} | keys
+        if own.model.task != "pair":  # it meets the networks for pairs on the multispectral image alone
+            keys.pop("data.pan", None)
     return override(own, keys)
 
 

@@ -31,7 +31,9 @@ def begun(workdir: Path, axes: Sequence[Axis]) -> list[Entry]:
     stored = read_json(path, "axes", "combinations")
     if not (isinstance(listed := stored["combinations"], list) and all(map(_is_entry, listed))):
         raise UserError(f"{path} is damaged, or was not written by msrs_jax. Choose another --workdir.")
-    entries = [entry for entry in listed if any((workdir / entry["folder"]).glob("run_*/config.json"))]
+    entries = [
+        {"test": ""} | entry for entry in listed if any((workdir / entry["folder"]).glob("run_*/config.json"))
+    ]
     if any(entry["values"].keys() != {axis.name for axis in axes} for entry in entries):
         raise UserError(
             f"{workdir} holds a sweep over {' and '.join(entries[0]['values'])}. Values can be added to that."
@@ -65,10 +67,10 @@ def _plain(text: str) -> str:
     return re.sub(r"[^a-z0-9._]+", "-", unaccented)[:_LONGEST_PART].strip("._-") or "variant"
 
 
-def entry(combination: Combination, folder: str, room: dict[str, Any]) -> Entry:
+def entry(combination: Combination, folder: str, room: dict[str, Any], test: str) -> Entry:
     facts = {key: getattr(combination, key) for key in ("label", "values", "keys")}
     paper = {"paper": combination.paper} if combination.paper else {}
-    return {"folder": folder, **facts, "runs": combination.config.runs, **paper, "split": room}
+    return {"folder": folder, **facts, "runs": combination.config.runs, **paper, "split": room, "test": test}
 
 
 def write(workdir: Path, axes: Sequence[Axis], entries: Sequence[Entry]) -> None:

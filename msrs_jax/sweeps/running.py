@@ -40,9 +40,12 @@ def run_sweep(
             config = same_test.with_room(configs[folder], needs[folder], rooms[folder])
             series.append(Series(config, workdir / folder, _watching(monitor, each, not series), each.label))
         runner = Runner(team, kept, (Exception,))
-        runner.check(series)
-        entries = [manifest.entry(each, folder, rooms[folder]) for folder, each in folders.items()]
+        tests = dict(zip(folders, runner.check(series), strict=True))
+        entries = [
+            manifest.entry(each, folder, rooms[folder], tests[folder]) for folder, each in folders.items()
+        ]
         entries += [entry for folder, entry in begun.items() if folder not in folders]
+        same_test.warn_of_other_tests(sorted(entries, key=lambda entry: entry["folder"] not in begun))
         team.in_each_folder(lambda: manifest.write(workdir, axes, entries))
         runner.run()
     return {each.label: stored_metrics(each.path) for each in series}

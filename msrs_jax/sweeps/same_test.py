@@ -34,7 +34,13 @@ def room_needed(config: Config, patch: tuple[int, int] | None) -> Room:
         needed["buffer"] = patch[1]
     if patch and split.max_iou is not None:
         needed["iou_patch"] = patch[0]
-    labels = data.name, data.image, data.scenes, data.labels, data.test_labels, data.label_field, data.ignore
+    labels = (
+        data.scenes or data.image or data.name,
+        data.labels,
+        data.test_labels,
+        data.label_field,
+        data.ignore,
+    )
     ground = labels, data.background, dataclasses.replace(split, train=0, val=0)
     needed = {key: value for key, value in needed.items() if getattr(split, key) is None}
     return needed | {"ground": hashlib.sha256(repr(ground).encode()).hexdigest()[:12]}
@@ -52,7 +58,6 @@ def rooms(needs: Mapping[str, Room], earlier: Mapping[str, Room]) -> dict[str, R
             wider = {key: max(x, need.get(key, x)) for key, x in room.items()}
             room = wider if _fits(need, wider) and _fits(room, wider) else room
         given |= {name: room for name in waiting if _fits(needs[name], room)}
-    _warn_of_several({**earlier, **given}, list(needs))
     return given
 
 
@@ -66,18 +71,16 @@ def _fits(need: Room, room: Room) -> bool:
     return need.keys() == room.keys() and all(map(holds, need))
 
 
-def _warn_of_several(given: Mapping[str, Room], names: Sequence[str]) -> None:
-    first: dict[str, Room] = {}
-    apart = [
-        name
-        for name, room in given.items()
-        if first.setdefault(room["ground"], room) != room and name in names
-    ]
-    if apart:
+def warn_of_other_tests(entries: Sequence[dict[str, Any]]) -> None:
+    """Names the `entries` of sweep.json that do not test what the first on their ground does."""
+    first: dict[str, str] = {}
+    if apart := [
+        x["folder"] for x in entries if first.setdefault(x["split"]["ground"], x["test"]) != x["test"]
+    ]:
         log.warning(
-            "These cannot have the test pixels of the sweep's other runs: %s. They need more room than the"
-            " first command left, or mix counts with fractions. For one test set, sweep all values in a"
-            " new --workdir.",
+            "These cannot have the test pixels of the sweep's other runs: %s. Values that were added may need"
+            " more room than the first command left: sweep all in a new --workdir. Counts and fractions never"
+            " share a split, nor do inputs with other valid pixels.",
             some(apart),
         )
 
