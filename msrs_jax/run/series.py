@@ -62,7 +62,7 @@ class Runner:
         self._failures: dict[str, str] = {}  # by the job's name
 
     def check(self, all_series: Sequence[Series]) -> list[str]:
-        """Refuses whatever is wrong with any of them, readies their folders, and gives each `Problem.test`."""
+        """Refuses what is wrong with any of them, readies their folders, and gives each `Problem.test`."""
         self._series = [series._replace(config=self._continued(series)) for series in all_series]
         each = self._series[0].config.train.devices_per_run
         self._together = each is None
