@@ -24,6 +24,7 @@ ENDINGS = {
     **dict.fromkeys(_RASTERS, (".tif", ".tiff")),
     **dict.fromkeys(_TABLES, (".csv",)),
     Kind.POLYGONS: (".gpkg",),
+    Kind.COMPARISON: (".csv", ".md", ".tex", ".html"),
 }
 # What belongs to a file: these, after its name or after its stem.
 _COMPANIONS = (
@@ -44,7 +45,7 @@ class Output(NamedTuple):
         """The files beside it that writing it replaces or deletes."""
         if self.kind in _RASTERS:
             return [self.path.with_name(self.path.name + ending) for ending in SIDECARS]
-        return [seals.beside(self.path)] if self.kind in _TABLES else []
+        return [seals.beside(self.path)] if self.kind in (*_TABLES, Kind.COMPARISON) else []
 
 
 def claim(outputs: Sequence[Output], inputs: Iterable[Path] = (), *, overwrite: bool = False) -> None:

@@ -39,6 +39,7 @@ class Kind(StrEnum):
     SCORES = "file of scores"
     REPORT = "report of doctor"
     PLAN = "plan"
+    COMPARISON = "comparison of runs"
     NETWORK = "network export"
     DESCRIPTION = "description of an export"
 
@@ -46,6 +47,7 @@ class Kind(StrEnum):
 Found = tuple[Kind | None, bool]  # None for a file that is not ours, and whether it is unchanged
 _FOREIGN: Found = None, False
 _TIFF = (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")
+_COMPARISONS = (b"measure,", b"<!-- msrs compare", b"% msrs compare", b"<!DOCTYPE html><!-- msrs compare")
 _TEXT_BYTES = 256 << 20
 _KEYS = {  # those that tell the kind, and all others that an unsealed file can have
     Kind.SCORES: ("confusion oa_where_mapped matched_by", "oa aa kappa miou support unmapped classes"),
@@ -72,6 +74,8 @@ def identify(path: Path) -> Found:
             return _polygons(path)
         if head.startswith(b"\x08\x07\x12\x08msrs_jax") or (b"ML\xefR" in head and b"StableHLO" in head):
             return _network(path)
+        if head.startswith(_COMPARISONS) and seals.beside(path).is_file():
+            return Kind.COMPARISON, _matches_seal(path)
         if path.stat().st_size <= _TEXT_BYTES and head.startswith((b"{", b"file,")):
             return (_json if head.startswith(b"{") else _table)(path)
     except (
@@ -199,13 +203,17 @@ def _network(path: Path) -> Found:
     return Kind.NETWORK, sealed in (None, seals.of_file(path))
 
 
+def _matches_seal(path: Path) -> bool:
+    return first_bytes(seals.beside(path)).strip() == seals.of_file(path).encode()
+
+
 def _table(path: Path) -> Found:
     text = path.read_bytes().decode()
     header, *rows = csv.reader(io.StringIO(text, newline=""))
     classes = header == ["file", "class_id", "class", "probability"]
     kind = Kind.CHIP_CLASSES if classes else Kind.CHIP_PROBABILITIES
     if seals.beside(path).is_file():
-        return kind, first_bytes(seals.beside(path)).strip() == seals.of_file(path).encode()
+        return kind, _matches_seal(path)
     csv.writer(again := io.StringIO()).writerows([header, *rows])
     read = [row for row in rows if any(row[1:])]  # an unreadable chip has empty cells
     if again.getvalue() != text or not read or {len(row) for row in rows} != {len(header)}:

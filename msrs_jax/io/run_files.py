@@ -10,7 +10,7 @@ FINAL = "final"  # the folder of the model that has learnt from all labels
 MAPPED = ".mapped.jsonl"  # what an unfinished run has chosen and mapped so far
 _MAP, _SPLIT = ([name + ending for ending in ("", *SIDECARS)] for name in ("map.tif", "split.tif"))
 _PREDICTED = (*_MAP, "map.png", "maps", "by_scene.csv", "predictions.csv", "gradcam")
-RESULTS = ("report.html", "metrics.json", "model", *_PREDICTED, FINAL)
+RESULTS = ("report.html", "metrics.json", "test_predictions.npz", "model", *_PREDICTED, FINAL)
 OWNED = (*RESULTS, "checkpoints", "history.jsonl", *_SPLIT, "split.csv", "run_0")
 _NESTED = re.compile(rf"{FINAL}|run_\d+|earlier|step_\d+")  # folders that hold those names again
 
