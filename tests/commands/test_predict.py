@@ -16,7 +16,7 @@ from PIL import Image
 
 from msrs_jax import cli
 from msrs_jax.evaluate import evaluate
-from msrs_jax.inference.mapping import Mapper
+from msrs_jax.io.maps import MapWriter
 from msrs_jax.predict import predict
 from tests.io.made import refused
 from tests.releases import unpack, values
@@ -40,8 +40,8 @@ def status(capsys):
 @pytest.fixture
 def mapped(monkeypatch):
     """The stems of the maps that are made."""
-    stems, write = [], Mapper.write
-    monkeypatch.setattr(Mapper, "write", lambda *given: stems.append(given[4].stem) or write(*given))
+    stems, make = [], MapWriter.__init__
+    monkeypatch.setattr(MapWriter, "__init__", lambda *x, **more: stems.append(x[1].stem) or make(*x, **more))
     return stems
 
 
