@@ -7,6 +7,7 @@ from typing import Any
 from msrs_jax.config.schema import Config
 
 _LANES = 128  # a TPU pads the batch to a multiple of this wherever the channels are fewer
+_FEWEST_STEPS = 300  # with half as many, AGCNet validated four points lower
 _IN_STEPS = ("steps", "warmup_steps", "validate_every", "checkpoint_every")
 
 
@@ -25,5 +26,6 @@ def throughput_values(config: Config, batch_before: int, given: Container[str]) 
         "batch_size": batch,
         "learning_rate": train.learning_rate * (growth if train.optimizer == "sgd" else math.sqrt(growth)),
     }
-    values |= {key: math.ceil(steps / growth) for key in _IN_STEPS if (steps := getattr(train, key))}
+    shrinkage = min(growth, max(1, train.steps / _FEWEST_STEPS)) if train.steps else growth
+    values |= {key: math.ceil(steps / shrinkage) for key in _IN_STEPS if (steps := getattr(train, key))}
     return {f"train.{key}": value for key, value in values.items() if f"train.{key}" not in given}

@@ -18,7 +18,7 @@ def settings(config):
     ("name", "keys", "wanted"),
     [
         ("sms_aacf_pu", {}, ("bfloat16", 128, 1e-3, None)),
-        ("agcnet", {}, ("bfloat16", 128, 4e-3, 150)),
+        ("agcnet", {}, ("bfloat16", 128, 4e-3, 300)),
         ("agcnet_paper", {}, ("bfloat16", 128, 1e-2, 5000)),
         ("agcnet_paper", {"train.batch_size": 1024}, ("bfloat16", 1024, 8e-2, 625)),
         ("agcnet", {"train.steps": 900, "train.precision": "float32"}, ("float32", 128, 4e-3, 900)),
@@ -41,8 +41,8 @@ def test_it_is_carried_out_once(name):
 
 
 def test_a_config_made_in_python_gets_the_settings():
-    config = Config(model=SmsAacfOptions(), train=TrainConfig(steps=100, warmup_steps=10, throughput=True))
-    changed = {"precision": "bfloat16", "batch_size": 128, "learning_rate": 2e-3, "steps": 25}
+    config = Config(model=SmsAacfOptions(), train=TrainConfig(steps=2000, warmup_steps=10, throughput=True))
+    changed = {"precision": "bfloat16", "batch_size": 128, "learning_rate": 2e-3, "steps": 500}
     changed |= {"warmup_steps": 3, "checkpoint_every": 50}
     assert override(config, {}).train == dataclasses.replace(config.train, **changed)
     assert override(config, {"train.throughput": False}).train.batch_size == 32
