@@ -1,4 +1,4 @@
-"""The CPU kernels for any Flax code: it is traced as it is written, and its program is rewritten."""
+"""Faster layers for any Flax code: it is traced as it is written, and its program is rewritten."""
 
 import functools
 import inspect
@@ -32,7 +32,7 @@ def plain_class(module: nnx.Module) -> type:
 
 
 def with_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with the kernels for its convolutions, batch norms and pools.
+    """`function`, with this platform's fastest form of its convolutions, batch norms and pools.
 
     Its arguments may be anything, and updates to their variables are kept. A call that cannot be traced
     apart from its caller runs as it is, and modules from `give_kernels` then get the kernels one by one.
@@ -40,7 +40,7 @@ def with_kernels(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if native.enabled():
+        if native.enabled() or native.accelerator():
             try:
                 finish = _traced(function, args, kwargs)
             except Exception as error:  # if it is the user's own, the plain call raises it again

@@ -1,4 +1,4 @@
-"""The choice between our CPU kernels and stock XLA, and the call into the kernels."""
+"""The choice of our CPU kernels, an accelerator's forms or stock XLA, and the call into the kernels."""
 
 import contextlib
 import ctypes
@@ -44,9 +44,24 @@ def choice() -> str:
     return chosen
 
 
+def _platform() -> str | None:
+    return None if choice() == "xla" or _XLA_ONLY.value else jax.default_backend()
+
+
 def enabled() -> bool:
     """Whether the kernels are in use. The first call on a CPU may compile them."""
-    return choice() != "xla" and not _XLA_ONLY.value and jax.default_backend() == "cpu" and _load()
+    return _platform() == "cpu" and _load()
+
+
+def accelerator(*arrays: Any) -> str | None:
+    """ "gpu" or "tpu", if the layers' forms for that platform are in use and can take these arrays."""
+    return _platform() if _platform() in ("gpu", "tpu") and all(map(_usual, arrays)) else None
+
+
+def _usual(x: Any, *shapes: Sequence[int]) -> bool:
+    sizes = [math.prod(shape) for shape in (x.shape, *shapes)]
+    fits = all(isinstance(size, int) and 0 < size <= MAX_ELEMENTS for size in sizes)
+    return fits and x.dtype in (jnp.float32, jnp.bfloat16)
 
 
 @contextlib.contextmanager
@@ -65,9 +80,7 @@ def halves(x: jax.Array) -> bool:
 
 def takes(x: jax.Array | jax.core.ShapedArray, *shapes: Sequence[int]) -> bool:
     """Whether the kernels are in use and can take x, with other operands and results of these shapes."""
-    sizes = [math.prod(shape) for shape in (x.shape, *shapes)]
-    fits = all(isinstance(size, int) and 0 < size <= MAX_ELEMENTS for size in sizes)
-    return fits and x.dtype in (jnp.float32, jnp.bfloat16) and enabled()
+    return _usual(x, *shapes) and enabled()
 
 
 def on_cpu(kernels: Callable[..., Any], plain: Callable[..., Any], x: jax.Array, *others: Any) -> Any:

@@ -1,7 +1,8 @@
 """Training-mode batch norm, with the ReLU and the pooling that follow it."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ from jax import lax
 
 from msrs_jax.fast.cpu import native
 from msrs_jax.fast.cpu.native import floats
+from msrs_jax.fast.ops.one_pass import Measured, measure
 from msrs_jax.fast.ops.pooling import plain_max_pool
-from msrs_jax.fast.ops.windows import Geometry
+from msrs_jax.fast.ops.windows import HALVING, Geometry
 
 Pair = tuple[jax.Array, jax.Array]
 Triple = tuple[jax.Array, jax.Array, jax.Array]
@@ -21,7 +23,7 @@ class Settings(NamedTuple):
     epsilon: float
     axis_name: str | None
     relu: bool
-    pool: bool
+    pool: Geometry | None  # for the CPU kernels, HALVING or None
 
 
 def batch_norm(
@@ -43,13 +45,33 @@ def batch_norm(
         raise ValueError(
             f"scale {scale.shape}, offset {offset.shape} and pool={pool} do not fit shape {x.shape}"
         )
-    settings = Settings(epsilon, axis_name, relu, pool)
+    settings = Settings(epsilon, axis_name, relu, HALVING if pool else None)
     if native.takes(x, _output_shape(settings, x)):
         mean, var = statistics(x, axis_name)
-        return normalise(settings, x, mean, var, scale, offset), mean, var
-    mean, var = plain_statistics(x, axis_name)
-    y = _apply(settings, x, (mean, scale * lax.rsqrt(var + epsilon), offset))
+        y = normalise(settings, x, mean, var, scale, offset)
+    elif x.ndim > 1 and native.accelerator(x):
+        mean, var, finish = on_accelerator(settings, measure(x, settings.pool), x.dtype)
+        y = finish(scale, offset)
+    else:
+        mean, var = plain_statistics(x, axis_name)
+        y = _apply(settings, x, (mean, scale * lax.rsqrt(var + epsilon), offset))
     return y, lax.stop_gradient(mean), lax.stop_gradient(var)
+
+
+def on_accelerator(
+    settings: Settings, measured: Measured, dtype: Any, bias: jax.Array | float = 0.0
+) -> tuple[jax.Array, jax.Array, Callable[[jax.Array, jax.Array], jax.Array]]:
+    """The statistics of x + bias, and its norm as a function of the scale and the offset.
+
+    The bias only moves the mean, so its gradient needs no pass over x.
+    """
+    mean, var = _pooled(measured.mean + bias, measured.var, settings.axis_name)
+
+    def finish(scale: jax.Array, offset: jax.Array) -> jax.Array:
+        y = (measured.scaled(mean - bias, scale * lax.rsqrt(var + settings.epsilon)) + offset).astype(dtype)
+        return jax.nn.relu(y) if settings.relu else y
+
+    return mean, var, finish
 
 
 def _output_shape(settings: Settings, x: jax.Array) -> tuple[int, ...]:
@@ -76,7 +98,7 @@ def _apply(settings: Settings, x: jax.Array, rows: Triple | jax.Array) -> jax.Ar
     """`rows` are the mean, the factor and the offset."""
     y = ((x.astype(rows[0].dtype) - rows[0]) * rows[1] + rows[2]).astype(x.dtype)
     if settings.pool:
-        y = plain_max_pool(Geometry.of(x.shape[1:3], 2, 2, 0), y)
+        y = plain_max_pool(settings.pool, y)
     return jax.nn.relu(y) if settings.relu else y
 
 
@@ -112,7 +134,7 @@ def _forward(settings: Settings, *operands: jax.Array) -> tuple[jax.Array, Resid
     inverse = lax.rsqrt(var + settings.epsilon)
     rows = jnp.stack([mean, scale * inverse, offset])
     name = "norm_pool_forward" if settings.pool else "norm_forward"
-    results = [floats(*_output_shape(settings, x))] * (1 + settings.pool)
+    results = [floats(*_output_shape(settings, x))] * (2 if settings.pool else 1)
     y, *winners = lax.platform_dependent(
         cpu=lambda: list(native.call(name, results, x, rows, spec=[settings.relu])),
         default=lambda: [_apply(settings, x, rows)] * len(results),  # its gradient needs no winners

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +11,15 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from msrs_jax.fast.cpu import native
-from msrs_jax.fast.ops import convolution, normalisation, pooling
+from msrs_jax.fast.ops import convolution, normalisation, one_pass, pooling
 from msrs_jax.fast.ops.graph import Atom, Chain, Graph, Step, aval, variables
-from msrs_jax.fast.ops.windows import Geometry
+from msrs_jax.fast.ops.windows import HALVING, Geometry
 
 _POOLS = {"reduce_window_max": pooling.max_pool_of_any_rank, "reduce_window_sum": pooling.sum_pool}
-_HALVING = Geometry.of((2, 2), 2, 2, 0)
 HEAVY = {"conv_general_dilated", "rsqrt", *_POOLS}  # a program with none of these has no pattern
+
+# A function that gives a norm's mean, its variance and the rest of it; and that function's inputs.
+_Beginning = tuple[Callable[..., Sequence[Any]], list[Atom]]
 
 
 def step_for(graph: Graph, end: Var) -> Step | None:
@@ -29,7 +31,7 @@ def step_for(graph: Graph, end: Var) -> Step | None:
 
 def _fits(atom: Atom) -> bool:
     """An array that is sharded by its type stays with XLA, which can partition the work."""
-    return native.takes(atom.aval) and not any(atom.aval.sharding.spec)
+    return bool(native.takes(atom.aval) or native.accelerator(atom.aval)) and not any(atom.aval.sharding.spec)
 
 
 def _is_cast(eqn: JaxprEqn) -> bool:
@@ -159,30 +161,53 @@ def _batch_statistics(chain: Chain, affine: _Affine) -> _Norm | None:
 
 
 def _batch_norm(graph: Graph, end: Var) -> Step | None:
-    """Batch norm on the batch's own statistics, then perhaps a ReLU and a 2x2 max pool, in either order."""
+    """Batch norm on the batch's own statistics, then perhaps a ReLU and a max pool, in either order."""
     chain, dtype = Chain(graph, end), aval(end).dtype
-    relu, pool = chain.take("custom_jvp_call", _is_relu), chain.take("reduce_window_max", _halves)
+    relu = chain.take("custom_jvp_call", _is_relu)
+    pool = _window(chain.eqns[-1]) if chain.take("reduce_window_max", _joins_norm) else None
     relu = relu or chain.take("custom_jvp_call", _is_relu)
     if not (affine := _affine(chain)) or not _fits(chain.at) or aval(chain.at).dtype != jnp.float32:
         return None
     if not (norm := _batch_statistics(chain, affine)):
         return None
     settings = normalisation.Settings(norm.epsilon, norm.axis_name, relu, pool)
+    begin, inputs = (_on_accelerator if native.accelerator() else _on_cpu)(graph, settings, norm.x, dtype)
 
-    def statistics(x: jax.Array) -> Sequence[jax.Array]:
-        results = normalisation.statistics(x, norm.axis_name)
+    def statistics(*operands: Any) -> Sequence[Any]:
+        *results, finish = begin(*operands)
         # They are equal on all devices, and their type must say so if the original's did.
         axes = tuple(native.varying(jax.typeof(results[0])) - native.varying(norm.mean.aval))
-        return lax.pmean(results, axes) if axes else results
+        return *(lax.pmean(results, axes) if axes else results), finish
 
-    def run(x: jax.Array, mean: jax.Array, var: jax.Array, offset: Any, *scales: Any) -> list[jax.Array]:
+    def run(mean: jax.Array, finish: Any, offset: Any, *scales: Any) -> list[jax.Array]:
         scale = functools.reduce(jnp.multiply, map(jnp.ravel, scales), jnp.ones_like(mean))
-        offset = jnp.zeros_like(mean) if offset is None else jnp.ravel(offset)
-        x = x.astype(jnp.promote_types(x.dtype, dtype))
-        return [normalisation.normalise(settings, x, mean, var, scale, offset).astype(dtype)]
+        return [finish(scale, jnp.zeros_like(mean) if offset is None else jnp.ravel(offset))]
 
-    graph.steps[norm.mean] = graph.steps[norm.var] = Step(statistics, [norm.x], [norm.mean, norm.var])
-    return Step(run, [norm.x, norm.mean, norm.var, affine.offset, *norm.scales], [end])
+    # The statistics may be used before the scale exists, so a second step finishes what they began.
+    rest = Var(norm.mean.aval)
+    graph.steps[norm.mean] = graph.steps[norm.var] = Step(statistics, inputs, [norm.mean, norm.var, rest])
+    return Step(run, [norm.mean, rest, affine.offset, *norm.scales], [end])
+
+
+def _on_cpu(_: Graph, settings: normalisation.Settings, x: Var, dtype: Any) -> _Beginning:
+    def begin(x: jax.Array) -> Sequence[Any]:
+        found = normalisation.statistics(x, settings.axis_name)
+        x = x.astype(jnp.promote_types(x.dtype, dtype))
+        return *found, lambda *vectors: normalisation.normalise(settings, x, *found, *vectors).astype(dtype)
+
+    return begin, [x]
+
+
+def _on_accelerator(graph: Graph, settings: normalisation.Settings, x: Var, dtype: Any) -> _Beginning:
+    chain = Chain(graph, x)
+    bias, product = chain.vector("add"), graph.maker(chain.at, "conv_general_dilated", "dot_general")
+    rounded = native.accelerator() == "tpu" and bool(product and product.params["precision"] is None)
+
+    def begin(x: jax.Array, bias: jax.Array | None) -> Sequence[Any]:
+        measured = one_pass.measure(x, settings.pool, rounded=rounded)
+        return normalisation.on_accelerator(settings, measured, dtype, 0.0 if bias is None else bias.ravel())
+
+    return begin, [chain.at, bias]
 
 
 def _convolution(graph: Graph, end: Var) -> Step | None:
@@ -196,6 +221,8 @@ def _convolution(graph: Graph, end: Var) -> Step | None:
     if affine := _affine(chain):
         chain.take("convert_element_type", _is_cast)
     bias = chain.vector("add")
+    if native.accelerator() and not (affine and native.accelerator() == "gpu"):
+        return None  # cuDNN can add a bias but not a norm, and a TPU fuses both
     if not (eqn := chain.peek("conv_general_dilated")):
         return None
     (x, kernel), options = eqn.invars, eqn.params
@@ -224,7 +251,7 @@ def _convolution(graph: Graph, end: Var) -> Step | None:
             bias = lax.stop_gradient(bias)  # it is zero, and summing it would only add noise
         y = convolution.convolve(settings, x, kernel, bias)
         y = jnp.moveaxis(y, range(rank), (y_axes[0], *y_axes[2:], y_axes[1])).astype(aval(end).dtype)
-        return [pooling.max_pool_of_any_rank(_HALVING, y) if pool else y]
+        return [pooling.max_pool_of_any_rank(HALVING, y) if pool else y]
 
     # The kernels read float32, so weights that were rounded only to suit x are taken as they were.
     kernel = _before_cast(graph, kernel, jnp.float32)
@@ -245,7 +272,14 @@ def _window(eqn: JaxprEqn) -> Geometry | None:
 
 
 def _halves(eqn: JaxprEqn) -> bool:
-    return _window(eqn) == _HALVING
+    return _window(eqn) == HALVING
+
+
+def _joins_norm(eqn: JaxprEqn) -> bool:
+    """An accelerator pools before it normalises, so each window must hold a value."""
+    if not (native.accelerator() and (pool := _window(eqn))):
+        return _halves(eqn)
+    return all(0 <= pad < k for pads, k in zip(pool.padding, pool.window, strict=True) for pad in pads)
 
 
 def _pool(graph: Graph, end: Var) -> Step | None:
@@ -254,6 +288,7 @@ def _pool(graph: Graph, end: Var) -> Step | None:
         return None
     pads = {pad for pair in geometry.padding for pad in pair}
     tiles = pads == {0} and geometry.window == geometry.strides
-    if min(pads) < 0 or (tiles and eqn.primitive.name == "reduce_window_sum"):  # XLA sums tiles as fast
+    summed_as_fast = eqn.primitive.name == "reduce_window_sum" and (tiles or native.accelerator())  # by XLA
+    if min(pads) < 0 or summed_as_fast:
         return None
     return Step(lambda x: [_POOLS[eqn.primitive.name](geometry, x)], eqn.invars, [end])

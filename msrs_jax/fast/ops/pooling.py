@@ -11,6 +11,7 @@ from jax import lax
 
 from msrs_jax.fast.cpu import native
 from msrs_jax.fast.cpu.native import floats
+from msrs_jax.fast.ops import winners
 from msrs_jax.fast.ops.convolution import Settings, convolve
 from msrs_jax.fast.ops.windows import Geometry, Padding, PerAxis
 
@@ -22,6 +23,8 @@ def max_pool(x: jax.Array, window: PerAxis, stride: PerAxis | None = None, paddi
     if x.ndim != 4:
         raise ValueError(f"expected (batch, rows, cols, channels), got shape {x.shape}")
     geometry = Geometry.of(x.shape[1:-1], window, window if stride is None else stride, padding)
+    if native.accelerator(x):
+        return max_pool_of_any_rank(geometry, x)
     no_empty_window = all(max(pads) < k for pads, k in zip(geometry.padding, geometry.window, strict=True))
     if no_empty_window and native.takes(x, _output_shape(geometry, x.shape)):
         return _dispatch(geometry, x)
@@ -29,8 +32,12 @@ def max_pool(x: jax.Array, window: PerAxis, stride: PerAxis | None = None, paddi
 
 
 def max_pool_of_any_rank(geometry: Geometry, x: jax.Array) -> jax.Array:
-    """Pools x (batch, *space, channels) two axes at a time, from the last, which keeps the order of ties."""
+    """Pools x (batch, *space, channels). A CPU takes two axes at a time, last first, to order ties."""
     shape = _output_shape(geometry, x.shape)
+    if platform := native.accelerator(x):
+        return (winners.max_pool if all(shape) and winners.suits(geometry, platform) else plain_max_pool)(
+            geometry, x
+        )
     for stop in range(len(geometry.window), 0, -2):
         start = max(stop - 2, 0)
         window, strides = geometry.window[start:stop], geometry.strides[start:stop]
@@ -83,12 +90,12 @@ def _kernels(geometry: Geometry, shape: Shape, x: jax.Array) -> jax.Array:
 def _forward(geometry: Geometry, shape: Shape, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     pooled = _output_shape(geometry, shape)
     results = floats(*pooled), jax.ShapeDtypeStruct(pooled, jnp.int32)
-    y, winners = native.call("pool_forward", results, x, spec=_spec(geometry))
-    return y, winners
+    y, chosen = native.call("pool_forward", results, x, spec=_spec(geometry))
+    return y, chosen
 
 
-def _backward(geometry: Geometry, shape: Shape, winners: jax.Array, dy: jax.Array) -> tuple[jax.Array]:
-    return (native.call("pool_grad", floats(*shape), dy, winners),)
+def _backward(geometry: Geometry, shape: Shape, chosen: jax.Array, dy: jax.Array) -> tuple[jax.Array]:
+    return (native.call("pool_grad", floats(*shape), dy, chosen),)
 
 
 _kernels.defvjp(_forward, _backward)

@@ -45,3 +45,6 @@ def _per_axis(value: PerAxis, rank: int) -> tuple[int, ...]:
     if len(values) != rank or min(values) < 1:
         raise ValueError(f"expected a positive number for each of {rank} spatial axes, got {value}")
     return values
+
+
+HALVING = Geometry.of((2, 2), 2, 2, 0)
