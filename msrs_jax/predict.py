@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import socket
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from msrs_jax import cli, runtime
 from msrs_jax.config.values import convert
 from msrs_jax.errors import UserError, require_local
 from msrs_jax.inference.request import Request
-from msrs_jax.parallel.hosts import add_host_arguments, cluster, has_peers
+from msrs_jax.parallel.hosts import add_host_arguments, cluster, has_peers, speak, speaks
 
 
 def predict(
@@ -41,7 +42,7 @@ def predict(
     """
     from msrs_jax.run.folder import model_path
 
-    if not has_peers():  # among several hosts, only the leader need have it
+    if not has_peers():  # among several hosts, one alone need have it
         model_path(Path(run))
     if min_area and polygons is None:
         raise UserError("--min-area applies to --polygons alone. Give that too.")
@@ -52,9 +53,11 @@ def predict(
     chosen = convert("--bands", bands, tuple[str, ...])
 
     from msrs_jax.parallel.mesh import Devices
+    from msrs_jax.run.leader import led_by_model
     from msrs_jax.run.stored_model import load_model
 
-    devices = Devices()
+    devices = led_by_model(Devices(), run)
+    speak(devices.is_leader)
     task, module = load_model(run, devices, network)
     model = model_path(Path(run)) if devices.is_leader else None
     request = Request(model, image, pan, chosen, nodata, min_area, overwrite, *outputs)
@@ -62,7 +65,8 @@ def predict(
         from msrs_jax.inference.chips import apply_model
     else:
         from msrs_jax.inference.prediction import apply_model
-    ids = apply_model(task, module, devices, request)
+    with devices.in_use():
+        ids = apply_model(task, module, devices, request)
     devices.on_leader(lambda: None)
     return request.out or ids
 
@@ -104,11 +108,8 @@ def run(arguments: argparse.Namespace) -> None:
     names = "pan probabilities confidence bands nodata polygons min_area overwrite network"
     extras = {name: getattr(arguments, name) for name in names.split()}
     out = predict(arguments.run, arguments.image, arguments.out, **extras)
-
-    import jax
-
-    if jax.process_index() == 0:
-        print(f"Wrote {out}")
+    if speaks():
+        print(f"Wrote {out}" + f" on {socket.gethostname()}" * has_peers())
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from msrs_jax.errors import UserError
 from msrs_jax.parallel.schedulers import slurm, tpu_pod
 
 _HEARTBEAT_SECONDS = 30  # how long a silent host is waited for before the others give up
+_joined = False
 
 
 def add_host_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,8 +50,20 @@ def join(hosts: dict[str, Any]) -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_compilation_cache_dir", None)  # which holds autotuning results too
     jax.distributed.initialize(**hosts, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
-    if jax.process_index() > 0:
-        logging.getLogger("msrs_jax").setLevel(logging.ERROR)
+    global _joined
+    _joined = True
+    speak(jax.process_index() == 0)
+
+
+def speak(aloud: bool) -> None:
+    """Among a command's joined hosts, says whether this one reports more than errors."""
+    if _joined:
+        logging.getLogger("msrs_jax").setLevel(logging.INFO if aloud else logging.ERROR)
+
+
+def speaks() -> bool:
+    """Whether this host is the one to print a command's results."""
+    return not _joined or logging.getLogger("msrs_jax").isEnabledFor(logging.INFO)
 
 
 def has_peers() -> bool:

@@ -36,13 +36,15 @@ _LIBRARIES = (
 )
 
 
+def has_model(run: Path) -> bool:
+    return any((run.expanduser() / name).is_dir() for name in ("model", "arrays"))
+
+
 def model_path(run: Path) -> Path:
     require_local(run, "The run")
     run = run.expanduser()
-    if (run / "model").is_dir():
-        return run / "model"
-    if (run / "arrays").is_dir():
-        return run
+    if has_model(run):
+        return run / "model" if (run / "model").is_dir() else run
     if (run / "run_0").is_dir():
         raise UserError(f"{run} holds repeated runs. Name one of them, such as {run / 'run_0'}.")
     if run.name == FINAL and (run.parent / "run_0").is_dir():
@@ -107,6 +109,18 @@ class RunFolder:
         if not all((self.path / name).exists() for name in needed):
             return False
         return "refit" not in read_json(self.path / "metrics.json") or (self.path / FINAL / "model").exists()
+
+    def reached(self) -> list[int]:
+        """How far this copy of the run has come: its steps, those of its refit, its results. [] is no run."""
+        if not (self.path / "config.json").is_file():
+            return []
+        steps = read_json(self.path / "config.json", "steps")["steps"]
+
+        def saved(run: Path) -> int:
+            return max((int(path.name) for path in checkpoint_paths(run)), default=0)
+
+        trained = saved(self.path) or steps * has_model(self.path)  # its checkpoints may have been deleted
+        return [trained, saved(self.path / FINAL), sum((self.path / name).exists() for name in RESULTS)]
 
     def _stored(self) -> dict[str, Any] | None:
         """The config.json of work that is worth keeping."""

@@ -7,6 +7,7 @@ import json
 import logging
 import os
 import re
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ import tensorstore
 
 from msrs_jax.formats import FORMAT_VERSION, NEWEST_MODEL_VERSION, check_version
 from msrs_jax.io.atomic import remove
+
+_one_at_a_time = threading.Lock()  # Orbax numbers its saves with one counter for the process
 
 
 class DamagedError(Exception):
@@ -57,20 +60,49 @@ def _quieten() -> None:
 
 
 def _checkpointer() -> Any:
-    """One that involves no other host. Weights hardly compress, and trying to takes most of a save."""
+    """One that involves no other host."""
     import orbax.checkpoint as ocp
+
+    class OnAnyHost(ocp.type_handlers.NumpyHandler):
+        """Orbax's own writes nothing, in silence, on any process but the first."""
+
+        async def serialize(self, values: Any, infos: Any, args: Any = None) -> list[Any]:
+            _write_arrays(infos[0].parent_dir, {info.name: x for info, x in zip(infos, values, strict=True)})
+            return []
 
     _quieten()
     own = jax.process_index()
     alone = {"multiprocessing_options": ocp.options.MultiprocessingOptions(own, {own})}
     handlers = ocp.DefaultCheckpointHandlerRegistry()
-    arrays = ocp.PyTreeCheckpointHandler(use_ocdbt=True, use_zarr3=False, use_compression=False, **alone)
+    types = ocp.type_handlers.create_type_handler_registry((np.ndarray, OnAnyHost()))
+    arrays = ocp.PyTreeCheckpointHandler(
+        use_ocdbt=True, use_zarr3=False, type_handler_registry=types, **alone
+    )
     handlers.add("arrays", ocp.args.PyTreeSave, arrays)
     handlers.add("info", ocp.args.JsonSave, ocp.JsonCheckpointHandler(**alone))
     options = ocp.CompositeOptions(**alone)
     return ocp.Checkpointer(
         ocp.CompositeCheckpointHandler(handler_registry=handlers, composite_options=options), **alone
     )
+
+
+def _store(folder: Path) -> Any:
+    return tensorstore.KvStore.open(
+        {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder}/"}}
+    ).result()
+
+
+def _write_arrays(folder: Path, arrays: dict[str, np.ndarray]) -> None:
+    """As one process's part, which Orbax merges. Weights hardly compress, and trying takes most of a save."""
+    with tensorstore.Transaction(atomic=True) as together:
+        store = _store(folder / "ocdbt.process_0").with_transaction(together)
+        for name, x in arrays.items():
+            layout = {"compressor": None, "chunks": x.shape}
+            spec = {"driver": "zarr", "metadata": layout, "store_data_equal_to_fill_value": True}
+            made = tensorstore.open(
+                spec, kvstore=store / f"{name}/", dtype=x.dtype, shape=x.shape, create=True
+            )
+            made.result().write(x).result()
 
 
 def _digest(arrays: dict[str, np.ndarray], info: dict[str, Any]) -> str:
@@ -108,7 +140,7 @@ def save(path: Path, tree: Any, info: dict[str, Any]) -> None:
     items = ocp.args.Composite(
         arrays=ocp.args.PyTreeSave(arrays), info=ocp.args.JsonSave(info | {"sha256": _digest(arrays, info)})
     )
-    with _writing(path):
+    with _one_at_a_time, _writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         _checkpointer().save(path.absolute(), items, force=True)
 
@@ -134,10 +166,7 @@ def _arrays(folder: Path) -> dict[str, np.ndarray]:
     """Read with TensorStore, which wrote them. Through Orbax, every command would start a second later."""
     facts = json.loads((folder / "_METADATA").read_text(encoding="utf-8"))
     names = [entry["key_metadata"][0]["key"] for entry in facts["tree_metadata"].values()]
-    store = tensorstore.KvStore.open(
-        {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder}/"}}
-    ).result()
-    driver = "zarr3" if facts["use_zarr3"] else "zarr"
+    store, driver = _store(folder), "zarr3" if facts["use_zarr3"] else "zarr"
     opened = [tensorstore.open({"driver": driver}, kvstore=store / f"{name}/", read=True) for name in names]
     reads = [array.result().read() for array in opened]
     return {name: np.asarray(read.result()) for name, read in zip(names, reads, strict=True)}
