@@ -93,7 +93,7 @@ class StreamedFeed(_DeviceFeed):
     ) -> None:
         sampler.prepare_stream(room_on_host())
         super().__init__(samples, order, devices, sampler)
-        step_bytes = total_bytes(self._parts) * order.batch_size // jax.process_count()
+        step_bytes = total_bytes(self._parts) * order.batch_size // devices.hosts
         self.length = self._fitting(_HOST_CHUNK, step_bytes, total)
         self.program = jax.jit(
             devices.spread(lambda chunk: jax.lax.map(lambda x: self._batch(*x), chunk), STACKED, STACKED)
