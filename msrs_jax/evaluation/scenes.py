@@ -76,8 +76,10 @@ class SceneScores:
         if split.survey.listed:
             unused = split.counts[split.scene_roles == TEST].sum() - split.counts[..., TEST].sum()
             facts |= {"shared_left_out": int(unused), "shared_tested": split.shared}
+        # A polygon that was never seen may be wholly wrong. Not so a scene, or a region that also trains.
+        fail_whole = bool(facts["fixed_test"]) or split.kind not in ("random", "scenes")
         metrics = score_tally(self._tallies["map"], self._classes) | {
-            "oa_interval": group_interval(np.concatenate(self._groups), self._seed),
+            "oa_interval": group_interval(np.concatenate(self._groups), fail_whole),
             "split": facts | split_counts(split.counts.sum(0), self._classes),
             "baselines": baselines,
             **self._checks.results(),

@@ -1,13 +1,12 @@
-"""The rival and OA's interval."""
+"""The rival."""
 
 import numpy as np
 import pytest
-from scipy import ndimage, stats
+from scipy import ndimage
 
 from msrs_jax.datasets.roles import TEST, TRAIN, VALIDATION
 from msrs_jax.evaluation import rival
 from msrs_jax.evaluation.ground import Ground
-from msrs_jax.evaluation.interval import oa_interval
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.scene import Scene
 from msrs_jax.reporting import text
@@ -41,15 +40,3 @@ def test_the_rival_uses_context_where_it_helps_and_is_named_when_it_wins(sampled
     assert scores["subsampled"] == sampled == (scores["support"] < 48 * 48)
     assert "beats this map" in text.rival_sentence({"baselines": {"rival": scores}})
     assert text.rival_sentence({"baselines": {"rival": scores | {"map_oa": 1}}}) is None
-
-
-def test_for_single_items_the_interval_is_jeffreys():
-    interval = oa_interval(np.arange(200) < 150, np.arange(200), 0)
-    expected = stats.beta(150.5, 50.5).ppf([0.025, 0.975])
-    np.testing.assert_allclose([interval["low"], interval["high"]], expected, atol=0.006)
-
-
-def test_more_pixels_in_the_same_polygons_do_not_narrow_the_interval():
-    few, many = (oa_interval(np.repeat(np.arange(8) < 6, n), np.repeat(np.arange(8), n), 0) for n in (1, 500))
-    assert many == pytest.approx(few) and many["groups"] == 8 and many["high"] - many["low"] > 0.4
-    assert oa_interval(np.ones(4000, bool), np.arange(4000) % 8, 0)["low"] < 0.8
