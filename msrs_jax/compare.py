@@ -57,7 +57,7 @@ def _write(path: Path, comparison: "Comparison") -> None:
     if form := {".md": tables.as_markdown, ".tex": tables.as_latex, ".html": as_html}.get(
         path.suffix.lower()
     ):
-        text = form(comparison)
+        text = form(comparison).encode(errors="replace").decode()  # a path may not be valid UTF-8
         with sealing_beside(path):
             write_text(path, text)
         return

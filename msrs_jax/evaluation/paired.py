@@ -52,8 +52,10 @@ def _variance(each: np.ndarray, gains: np.ndarray, sizes: np.ndarray) -> tuple[f
     if seeds == 1:
         return float(covariances[0, 0]), ground_freedom
     own, shared = each.var(ddof=1) / seeds, max(covariances[~np.eye(seeds, dtype=bool)].mean(), 0)
-    doubt = own**2 / (seeds - 1) + shared**2 / ground_freedom
-    return own + shared, (own + shared) ** 2 / doubt if doubt else ground_freedom
+    # A few seeds often agree by chance, which would hide how little they know. Weighing them double keeps the
+    # level: without it, up to 8% of equal classifiers differ in benchmarks/calibration.py.
+    doubt = (2 * own) ** 2 / (seeds - 1) + shared**2 / ground_freedom
+    return own + shared, (2 * own + shared) ** 2 / doubt if doubt else ground_freedom
 
 
 def holm(values: Sequence[float]) -> list[float]:

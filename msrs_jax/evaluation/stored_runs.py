@@ -6,7 +6,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -97,7 +97,7 @@ def find_series(given: Sequence[str | Path]) -> list[Series]:
         for path in clashing:
             found[path].label = f"{above[path].pop()}/{found[path].label}"
         if not clashing:
-            return list(found.values())
+            return [replace(x, label=x.label.encode(errors="replace").decode()) for x in found.values()]
 
 
 def _series_in(path: Path) -> list[Series]:

@@ -228,7 +228,7 @@ def as_markdown(comparison: Comparison) -> str:
 
 
 def as_latex(comparison: Comparison) -> str:
-    """Floats to \\input, which need no package."""
+    """Floats to \\input, which shrink to fit the page."""
 
     def plain(text: str) -> str:
         return "".join(_LATEX.get(c, c) for c in re.sub("-(?=-)", "-\0", tidy(text))).replace("\0", "{}")
@@ -236,11 +236,12 @@ def as_latex(comparison: Comparison) -> str:
     def line(row: list[Cell]) -> str:
         return " & ".join(rf"\textbf{{{plain(c.text)}}}" if c.bold else plain(c.text) for c in row) + r" \\"
 
-    lines = ["% msrs compare"]
+    lines = [r"% msrs compare; needs \usepackage{graphicx}"]
     for table in tables_of(comparison):
         lines += [r"\begin{table*}", r"\centering\footnotesize", rf"\caption{{{table.title}.}}"]
+        lines.append(r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%")
         lines += [rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}", r"\hline"]
         for section in ([list(map(Cell, table.header))], *table.sections):
             lines += [*map(line, section), r"\hline"]
-        lines += [r"\end{tabular}", r"\par\smallskip\raggedright", *map(plain, table.notes), r"\end{table*}"]
+        lines += [r"\end{tabular}}", r"\par\smallskip\raggedright", *map(plain, table.notes), r"\end{table*}"]
     return "\n".join(lines) + "\n"
