@@ -11,7 +11,7 @@ from msrs_jax import cli, runtime
 from msrs_jax.config import Config, load_config, override
 from msrs_jax.config.loading import MODULE
 from msrs_jax.errors import UserError, require_local
-from msrs_jax.parallel.hosts import add_host_arguments, cluster
+from msrs_jax.parallel.hosts import add_host_arguments, cluster, speaks
 from msrs_jax.sweeps.axes import Axis, axes_of
 from msrs_jax.sweeps.grid import Combination, combinations
 
@@ -38,18 +38,20 @@ def train(
     from msrs_jax.run.arrays import arrays_as_files
     from msrs_jax.run.experiment import run_once, stored_metrics
     from msrs_jax.run.folder import RunFolder
+    from msrs_jax.run.leader import led_by_run
     from msrs_jax.run.series import run_series
     from msrs_jax.training.loop import Monitor
 
-    path = Path(workdir).expanduser()
-    Devices().on_leader(lambda: _refuse_sweep_in(path))
+    path, devices = Path(workdir).expanduser(), Devices()
+    devices.on_each(lambda: _refuse_sweep_in(path))
     monitor = Monitor(Path(profile) if profile else None, callback, config.seed)
     with arrays_as_files(config) as config:
         if config.runs == 1:
-            run_once(config, RunFolder(path), Devices(), monitor)
+            devices = led_by_run(devices, RunFolder(path), config)
+            run_once(config, RunFolder(path), devices, monitor)
         else:
             run_series(config, path, monitor)
-    return stored_metrics(path)
+    return stored_metrics(path, devices)
 
 
 def sweep(
@@ -150,11 +152,9 @@ def _run_config(arguments: argparse.Namespace, hosts: dict[str, Any] | None) -> 
         runtime.start(hosts)
     metrics = train(config, workdir, profile=arguments.profile)
 
-    import jax
-
     from msrs_jax.reporting.text import summary_lines
 
-    if jax.process_index() == 0:
+    if speaks():
         print(*summary_lines(metrics), f"Report: {workdir / 'report.html'}", sep="\n")
 
 

@@ -29,9 +29,9 @@ _REFIT_SHARE = 0.4  # a refit's steps, as a share of the run's
 _reporting = threading.Lock()  # matplotlib's settings and fonts are shared by all threads
 
 
-def stored_metrics(path: Path) -> dict[str, Any]:
+def stored_metrics(path: Path, devices: Devices | None = None) -> dict[str, Any]:
     """Of a finished run or series, on every host."""
-    return Devices().read_on_leader(lambda: (read_json(path / "metrics.json"), {}))[0]
+    return (devices or Devices()).read_on_leader(lambda: (read_json(path / "metrics.json"), {}))[0]
 
 
 def repeats(config: Config) -> list[Config]:
@@ -54,7 +54,7 @@ def run_once(
     """Brings the folder of a single run to a finished state."""
     devices.on_leader(folder.lock)
     try:
-        with Progress("working"):
+        with Progress("working"), devices.in_use():
             config = continued(config, folder.path, devices.on_leader(lambda: folder.kept_values(config)))
             devices.check_batch(config.train.batch_size)
             problem = as_begun(load_problem(config, kept), folder, devices)
@@ -108,7 +108,7 @@ class Start(NamedTuple):
         leaders = devices.on_leader(lambda: own)
         if differing := [key for key in leaders | own if leaders.get(key) != own.get(key)]:
             raise UserError(
-                f"This host's {', '.join(differing)} differs from host 0's. Copy the files again."
+                f"This host's {', '.join(differing)} differs from the leader's. Copy the files again."
             )
         steps = total_steps(config.train, len(problem.train.labels))
         return cls(config, problem.fingerprints, steps, probes, devices.describe(), problem.test)

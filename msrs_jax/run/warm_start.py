@@ -5,7 +5,6 @@ import hashlib
 import logging
 from typing import Any
 
-import jax
 from flax import nnx
 
 from msrs_jax.config.own import OwnNetwork
@@ -14,7 +13,8 @@ from msrs_jax.errors import UserError
 from msrs_jax.fast.dropout import key_by_sample
 from msrs_jax.fast.rngs import NumpyRngs
 from msrs_jax.io.classes import ClassTable
-from msrs_jax.parallel.mesh import Devices
+from msrs_jax.parallel.mesh import current_devices
+from msrs_jax.run.leader import led_by_model
 from msrs_jax.run.stored_model import load_model
 from msrs_jax.tasks.base import Task, precision_fields
 from msrs_jax.tasks.own_network import own_network
@@ -28,7 +28,8 @@ class WarmStart:
 
     def __init__(self, config: Config) -> None:
         own = config.model.module if isinstance(config.model, OwnNetwork) else None
-        self.task, network = load_model(str(config.train.init), Devices(jax.local_devices()[:1]), own)
+        run = str(config.train.init)
+        self.task, network = load_model(run, led_by_model(current_devices(), run), own)
         self._config, self._arrays = config, orbax_folder.named(nnx.state(network))
         before = self.task.options.network
         if (before, self.task.options.task) != (config.model.network, config.model.task):

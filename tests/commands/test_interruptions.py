@@ -70,7 +70,7 @@ def test_a_run_killed_again_and_again_ends_bit_identical(keys, tmp_path):
     assert (killed / "map.tif").read_bytes() == (straight / "map.tif").read_bytes()
 
 
-def two_hosts(keys, workdir):
+def two_hosts(keys, workdir, ids):
     """They share no folder, and their devices cut their own batches."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -78,7 +78,7 @@ def two_hosts(keys, workdir):
     keys = keys | {"train.feed": "resident"}
     return [
         tiny.start("feedback_fcn", keys, folder, *cluster, "--process-id", str(i), devices=2)
-        for i, folder in enumerate((workdir, workdir.with_name("elsewhere")))
+        for i, folder in zip(ids, (workdir, workdir.with_name("elsewhere")), strict=True)
     ]
 
 
@@ -87,17 +87,19 @@ def test_hosts_survive_a_death_stop_together_and_resume_on_one_device(tmp_path):
     small |= {"split.train": 120, "train.swap_context": 0, "refine.head": False, "refine.smoothing": False}
     workdir, hosts, endless = tmp_path / "run", [], tiny.overrides("feedback_fcn", tmp_path / "data") | small
     try:
-        hosts += two_hosts(endless, workdir)
+        hosts += two_hosts(endless, workdir, (0, 1))
         tiny.wait_until(lambda: newest(workdir), hosts[0])
         hosts[1].kill()
         assert "4 × cpu on 2 hosts" in hosts[0].communicate(timeout=120)[0]
         assert hosts[0].returncode != 0
 
         before = newest(workdir)
-        hosts += two_hosts(endless, workdir)
+        hosts += two_hosts(endless, workdir, (1, 0))  # a restart may number them anew
         tiny.wait_until(lambda: newest(workdir) > before, hosts[2])
         hosts[3].terminate()
-        assert f"Resuming at step {before} " in tiny.finish(hosts[2], 128 + signal.SIGTERM)
+        said = tiny.finish(hosts[2], 128 + signal.SIGTERM)
+        assert f"{socket.gethostname()} (host 1) has {workdir}." in said
+        assert f"Resuming at step {before} " in said
         said = tiny.finish(hosts[3], 128 + signal.SIGTERM)
     finally:
         for host in hosts:
