@@ -169,12 +169,10 @@ def _run_sweep(arguments: argparse.Namespace, hosts: dict[str, Any] | None) -> N
         runtime.start(hosts)
     _sweep(axes, grid, workdir, arguments.profile)
 
-    import jax
-
     from msrs_jax.evaluation.comparison import compare_runs
     from msrs_jax.reporting.tables import as_text
 
-    if jax.process_index() == 0:
+    if speaks():
         try:
             print(as_text(compare_runs([workdir.expanduser()])))
         except UserError as error:  # the runs are done all the same

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from msrs_jax.errors import Stopped, UserError, describe_os_error
 from msrs_jax.evaluation.metrics import summarise
 from msrs_jax.formats import FORMAT_VERSION
 from msrs_jax.io.atomic import write_json
+from msrs_jax.parallel.hosts import speak
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.progress import Progress
 from msrs_jax.reporting.report import write_summary_report
@@ -42,10 +44,11 @@ class Series(NamedTuple):
 
 
 @contextlib.contextmanager
-def _log_level(name: str, level: int) -> Iterator[None]:
-    logger = logging.getLogger(name)
+def _without_splits_logged() -> Iterator[None]:
+    """While all series are checked. Each run will describe its own split."""
+    logger = logging.getLogger("msrs_jax.sampling")
     before = logger.level
-    logger.setLevel(level)
+    logger.setLevel(logging.ERROR)
     try:
         yield
     finally:
@@ -59,6 +62,9 @@ class Runner:
         """A run that raises one of the `tolerated` errors does not stop the others."""
         self._team, self._kept, self._tolerated = team, kept, tolerated
         self._series: list[Series] = []
+        self._groups: list[Devices] = []  # each takes one run at a time
+        self._together = False  # all hosts take part in each run
+        self._places: dict[str, tuple[str, int]] = {}  # each job's title and host, by its name
         self._failures: dict[str, str] = {}  # by the job's name
 
     def check(self, all_series: Sequence[Series]) -> list[str]:
@@ -66,11 +72,9 @@ class Runner:
         self._series = [series._replace(config=self._continued(series)) for series in all_series]
         each = self._series[0].config.train.devices_per_run
         self._together = each is None
-        if self._together:
-            self._team.leave_to_first()
         self._groups = [Devices()] if each is None else device_groups(each)
         self._kept.room = len(self._groups)
-        with _log_level("msrs_jax.sampling", logging.ERROR):  # each run will describe its own split
+        with _without_splits_logged():
             starts = [self._checked(series) for series in self._series]
         for series, start in zip(self._series, starts, strict=True):
             self._begin(SeriesFolder(series.path), start)
@@ -83,7 +87,7 @@ class Runner:
 
     def _checked(self, series: Series) -> experiment.Start:
         config, folder, devices = series.config, SeriesFolder(series.path), Devices()
-        with blaming(series.label):
+        with blaming(series.label), self._groups[0].in_use():
             self._groups[0].check_batch(config.train.batch_size)
             problem = experiment.as_begun(
                 load_problem(experiment.repeats(config)[0], self._kept), folder, devices
@@ -109,11 +113,13 @@ class Runner:
             for number, series in enumerate(self._series)
             for i, config in enumerate(experiment.repeats(series.config))
         ]
-        plan = team.share_out(jobs, len(self._groups))
+        room = hosts.gather(len(self._groups))
+        # Where all hosts take part in each run, its host only keeps its folder, and one can keep them all.
+        plan = team.share_out(jobs, [math.inf] * hosts.count if self._together else room)
         if plan:
-            at_once = 1 if self._together else min(len(plan), sum(hosts.gather(len(self._groups))))
+            at_once = 1 if self._together else min(len(plan), sum(room))
             log.info("%d of %d runs are to do, %d at a time.", len(plan), len(jobs), at_once)
-        self._places = {job.name: f"Run {i} of {len(plan)}" for i, (job, _) in enumerate(plan, 1)}
+        self._places = {job.name: (f"Run {i} of {len(plan)}", host) for i, (job, host) in enumerate(plan, 1)}
         if self._together or hosts.count * len(self._groups) == 1:
             Queue([job for job, _ in plan], self._work).work_off(self._groups[0])
         else:
@@ -140,18 +146,19 @@ class Runner:
             elif hosts.count > 1:
                 signals.extend(hosts.look("stop") or b"")
 
-        # Hosts but the first are silent while they do as it does. Now they have runs of their own to tell of.
-        level = hosts.gather(logging.getLogger("msrs_jax").level)[0]
-        with deferred_signals() as signals, _log_level("msrs_jax", level):
+        speak(True)  # each host has runs of its own to tell of
+        with deferred_signals() as signals:
             in_threads(jobs, self._work, self._groups, signals, pass_signals_on)
             pass_signals_on()
             received = [number for own in hosts.gather(signals[:1], pass_signals_on) for number in own]
+        speak(hosts.index == 0)
         if received:
             raise Stopped("All runs have stopped. The same command resumes them.", received[0])
 
     def _work(self, job: Job, devices: Devices) -> None:
-        log.info("%s, in %s.", self._places[job.name], job.path)
-        hosts, failure = self._team.hosts, None
+        (title, leader), hosts, failure = self._places[job.name], self._team.hosts, None
+        log.info("%s, in %s.", title, job.path)
+        devices = devices.led_by(leader)
         try:
             experiment.run_once(
                 job.config, RunFolder(job.path), devices, self._series[job.series].monitor, self._kept

@@ -90,8 +90,7 @@ def in_threads(
 
     def serve(devices: Devices) -> None:
         try:
-            with jax.default_device(devices.mesh.devices[0]):
-                queue.work_off(devices)
+            queue.work_off(devices)
         except Stopped as stop:
             log.info("%s", stop)
         except BaseException as error:

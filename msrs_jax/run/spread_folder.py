@@ -10,9 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from msrs_jax.formats import checkpoint_paths
 from msrs_jax.io.atomic import atomic_path
-from msrs_jax.io.run_files import FINAL
 from msrs_jax.parallel.messages import Hosts
 from msrs_jax.run.folder import RunFolder, read_json
 from msrs_jax.run.series_folder import ELSEWHERE
@@ -36,15 +34,14 @@ class State(NamedTuple):
 
     done: bool  # at the length that is asked for now
     results: int  # the steps behind its results, or 0
-    work: int  # the step that it can go on from
+    work: list[int]  # as `RunFolder.reached`, or [] if there is nothing to go on from
 
     @classmethod
     def of(cls, job: Job) -> "State":
-        path, train = job.path, job.config.train
-        work = sum(int(found[0].name) for run in (path, path / FINAL) if (found := checkpoint_paths(run)))
-        work += (path / "model").exists()
+        path, train, folder = job.path, job.config.train, RunFolder(job.path)
+        work = reached if (reached := folder.reached()) and reached[0] else []
         copied = (path / ELSEWHERE).exists() and (path / _COPIED[-1]).exists()
-        if not ((copied or RunFolder(path).finished) and (path / "config.json").exists()):
+        if not (reached and (copied or folder.finished)):
             return cls(False, 0, work)
         stored = read_json(path / "config.json", "config", "steps")
         length = [stored["config"]["train"].get(key) for key in ("epochs", "steps")]
@@ -59,7 +56,7 @@ class Team:
         self._keepers = self._find_keepers() if self.hosts.count > 1 else [0]  # of each host's folder
 
     def _find_keepers(self) -> list[int]:
-        mark, new = self.workdir / f".host-{uuid.uuid4().hex}", not self.workdir.exists()
+        mark = self.workdir / f".host-{uuid.uuid4().hex}"
 
         def leave_mark() -> str:
             self.workdir.mkdir(parents=True, exist_ok=True)
@@ -72,12 +69,6 @@ class Team:
         finally:
             with contextlib.suppress(OSError):
                 mark.unlink()
-                if new and self.hosts.index:
-                    self.workdir.rmdir()
-
-    def leave_to_first(self) -> None:
-        """For runs on the devices of all hosts, of which host 0 alone writes."""
-        self._keepers = [0] * self.hosts.count
 
     def in_each_folder(self, action: Callable[[], Any]) -> dict[int, Any]:
         """Its results, by the host that keeps the folder."""
@@ -97,9 +88,12 @@ class Team:
         found = self.in_each_folder(lambda: [State.of(job) for job in jobs])
         return [{host: State(*states[i]) for host, states in found.items()} for i in range(len(jobs))]
 
-    def share_out(self, jobs: Sequence[Job], slots: int) -> list[tuple[Job, int]]:
-        """The jobs that are not done, each with its host: one that has what there is of it, or else any."""
-        room, load, plan = self.hosts.gather(slots), Counter[int](), {}
+    def share_out(self, jobs: Sequence[Job], room: Sequence[float]) -> list[tuple[Job, int]]:
+        """The jobs that are not done, each with its host: one that has what there is of it, or else any.
+
+        `room` is how many runs each host takes at a time.
+        """
+        load, plan = Counter[int](), {}
         missing = [(job, at) for job, at in zip(jobs, self._states(jobs), strict=True) if not _done(at)]
         for job, states in sorted(
             missing, key=lambda pair: not any(state.work for state in pair[1].values())
