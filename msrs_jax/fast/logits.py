@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 from msrs_jax.errors import UserError
+from msrs_jax.fast import cutting
 from msrs_jax.fast.forms import IMAGES, PATCHES, PIXELS, WINDOW, as_written, form_for
 from msrs_jax.fast.lattice import around
 from msrs_jax.fast.traces import digest
@@ -85,14 +86,14 @@ def tile_logits(network: Any, *images: jax.Array, patch: int | None = None) -> j
     if fast := form_for(network, PATCHES, call, *shapes):
         return fast(network, *images, patch).astype(jnp.float32)
 
-    def cut(corner: jax.Array) -> list[jax.Array]:
-        parts = zip(images, ratios, sizes, strict=True)
-        return [jax.lax.dynamic_slice(x, (*ratio * corner, 0), size) for x, ratio, size in parts]
+    def cut(corners: jax.Array) -> list[jax.Array]:
+        return [
+            cutting.patches(x.reshape(len(x), -1), ratio * corners, *size[1:]).reshape(-1, *size)
+            for x, ratio, size in zip(images, ratios, sizes, strict=True)
+        ]
 
     rows, cols = (length - patch + 1 for length in images[0].shape[:2])
-    return patch_logits(network, jax.vmap(cut), jnp.indices((rows, cols)).reshape(2, -1).T).reshape(
-        rows, cols, -1
-    )
+    return patch_logits(network, cut, jnp.indices((rows, cols)).reshape(2, -1).T).reshape(rows, cols, -1)
 
 
 def patch_logits(network: Any, cut: Callable[[jax.Array], Any], places: jax.Array) -> jax.Array:

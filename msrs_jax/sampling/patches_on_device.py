@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from msrs_jax.fast import cutting
 from msrs_jax.sampling.centred_patches import CentredPatches
 from msrs_jax.sampling.dense_patches import DenseSamples, label_windows
 from msrs_jax.sampling.patches import PatchCutter
@@ -55,16 +56,11 @@ class _Windows(DeviceSampler):
         return {"layers": layers, "corners": np.outer(range(self.count), (self._area, 0)).astype(np.int32)}
 
     def look_up(self, table: Arrays, indices: jax.Array, augmentation: Arrays) -> Arrays:
-        corners, size = rows(table["corners"], indices) + augmentation.get("offset", 0), self._size
-
-        def patches(layer: jax.Array, depth: int) -> jax.Array:
-            def one(corner: jax.Array) -> jax.Array:
-                start = corner[0], corner[1] * depth
-                return jax.lax.dynamic_slice(layer, start, (size, size * depth), allow_negative_indices=False)
-
-            return jax.vmap(one)(corners)
-
-        return {name: patches(x, math.prod(self._depths[name])) for name, x in table["layers"].items()}
+        corners = rows(table["corners"], indices) + augmentation.get("offset", 0)
+        return {
+            name: cutting.patches(x, corners, self._size, math.prod(self._depths[name]))
+            for name, x in table["layers"].items()
+        }
 
     def assemble(self, parts: Arrays, augmentation: Arrays) -> Arrays:
         batch = {
