@@ -15,6 +15,7 @@ from msrs_jax.tasks.base import ModelSpec
 from msrs_jax.tasks.cube import CubeTask
 from tests.networks import SMS_AACF_ABLATIONS, disturb, jitted, plain_of
 from tests.networks import tiny_sms_aacf as tiny
+from tests.tiny import LONG
 
 
 def scene_of(rows, cols):
@@ -51,7 +52,9 @@ def test_tiles_of_several_blocks_equal_patches_at_seams_borders_and_nodata():
     assert_map_equals_patches(tiny(), scene_of(3, 19), tile_size=10)
 
 
-def test_the_path_that_accelerators_take_equals_patches(monkeypatch):
+@pytest.mark.parametrize("platform", ["tpu", *["gpu"] * LONG])
+def test_the_path_that_accelerators_take_equals_patches(monkeypatch, platform):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
     blocks = tiles.in_blocks
     monkeypatch.setattr(
         tiles, "in_blocks", lambda network, image, _=None: blocks(network, image, 2)

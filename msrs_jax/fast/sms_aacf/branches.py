@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from msrs_jax.fast.cpu import native
-from msrs_jax.fast.sms_aacf.lazy_maps import Term
+from msrs_jax.fast.sms_aacf.lazy_maps import Term, square
 from msrs_jax.fast.sms_aacf.reference import cell_weights
 from msrs_jax.models.sms_aacf import GRID, Hfse
 
@@ -53,9 +53,8 @@ class Branches:
     def __call__(self, terms: Sequence[Term]) -> jax.Array:
         """From the terms of the branches' 1x1 layer, without its bias, to (batch, depth, cells, channels)."""
         batch, depth = terms[0].values.shape[:2]
-        shape = batch, self.side, self.side
-        gates = jnp.stack([jnp.broadcast_to(term.gate, shape) for term in terms], 1).astype(jnp.float32)
-        values = [term.values.astype(jnp.float32) for term in terms]
+        gates = jnp.stack([jnp.broadcast_to(term.gate, (batch, self.side**2)) for term in terms], 1)
+        gates, *values = (square(x).astype(jnp.float32) for x in (gates, *(term.values for term in terms)))
         result = native.floats(batch, depth, self.grid**2, WIDTH)
         means = [
             native.call("hfse_branch", result, *operands, gates, *values, spec=[WIDTH * index])

@@ -4,11 +4,13 @@ A map stands for an array (batch, depth, side, side, channels). All that SMS-AAC
 its channels (`project`) and over its positions (`pool`). Both are linear, so each kind of map hands them down
 to its parts, and they end as matrix products on stored features. Only the small results are resized or gated.
 
+Rows and columns are one axis of positions, since an accelerator would pad a short last axis.
 Weights may have a batch of 1, and a projection's a depth of 1, to serve every sample or depth.
 """
 
+import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +19,18 @@ from jax import lax
 
 from msrs_jax.fast.reference import resize_matrix
 
-_SMALL_MATRIX = 1 << 15  # entries up to which one product resizes both axes faster than two thin ones
+# Entries up to which one product resizes both axes faster than two thin ones.
+_CPU_MATRIX, _ACCELERATOR_MATRIX = 1 << 15, 1 << 21
+
+
+def flat(x: Any) -> Any:
+    """From (..., rows, cols) to (..., positions)."""
+    return x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])
+
+
+def square(x: jax.Array) -> jax.Array:
+    """Undoes `flat`."""
+    return x.reshape(*x.shape[:-1], *[math.isqrt(x.shape[-1])] * 2)
 
 
 def product(left: jax.Array, right: jax.Array, *, transposed: bool = False) -> jax.Array:
@@ -42,14 +55,15 @@ class LazyMap(ABC):
     side: int
     channels: int
     dtype: np.dtype
+    on_accelerator = False
 
     @abstractmethod
     def project(self, weights: jax.Array) -> jax.Array:
-        """A 1x1 layer of weights (batch, depth, n, channels), giving (batch, depth, n, rows, cols)."""
+        """A 1x1 layer of weights (batch, depth, n, channels), giving (batch, depth, n, positions)."""
 
     @abstractmethod
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
-        """Sums over space with weights (batch, n, rows, cols), giving (batch, depth, n, channels).
+        """Sums over space with weights (batch, n, positions), giving (batch, depth, n, channels).
 
         `reach` (n, rows, cols) is false where every sample's weight is zero, which need not be read.
         """
@@ -61,14 +75,14 @@ class LazyMap(ABC):
     def average(self, along: np.ndarray) -> jax.Array:
         """(batch, depth, k², channels): pools with each of `along` (k, side) down and each across."""
         weights = np.einsum("ar,bc->abrc", along, along).reshape(1, -1, self.side, self.side)
-        return self.pool(jnp.asarray(weights, self.dtype), weights[0] != 0)
+        return self.pool(jnp.asarray(flat(weights), self.dtype), weights[0] != 0)
 
     def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
         """(batch, depth, channels). `along` (side,) weights the rows and the columns."""
         return self.average(self.even(along)[None])[:, :, 0]
 
     def mean_over_features(self, scale: jax.Array | None = None) -> jax.Array:
-        """(batch, rows, cols): the mean over depth and channels, times `scale` (batch, depth, channels)."""
+        """(batch, positions): the mean over depth and channels, times `scale` (batch, depth, channels)."""
         scale = jnp.ones((1, 1, self.channels), self.dtype) if scale is None else scale
         return self.project(scale[:, :, None] / self.channels).mean((1, 2))
 
@@ -80,7 +94,7 @@ class LazyMap(ABC):
         return self if side == self.side else _Resized(self, side)
 
     def gated(self, spatial: jax.Array, spectral: jax.Array) -> "LazyMap":
-        """Times spatial (batch, rows, cols) and spectral (batch, depth, channels)."""
+        """Times spatial (batch, positions) and spectral (batch, depth, channels)."""
         return _Gated(self, spatial, spectral)
 
     def __add__(self, other: "LazyMap") -> "LazyMap":
@@ -95,16 +109,16 @@ class StoredMap(LazyMap):
         self.values, self.dtype = values.reshape(batch, depth, self.side**2, self.channels), values.dtype
 
     def project(self, weights: jax.Array) -> jax.Array:
-        sums = product(weights, self.values, transposed=True)
-        return sums.reshape(*sums.shape[:3], self.side, self.side)
+        return product(weights, self.values, transposed=True)
 
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
-        return product(weights.reshape(weights.shape[0], 1, len(reach), self.side**2), self.values)
+        return product(weights[:, None], self.values)
 
 
 class _Derived(LazyMap):
     def __init__(self, source: LazyMap) -> None:
         self.source, self.side, self.channels, self.dtype = source, source.side, source.channels, source.dtype
+        self.on_accelerator = source.on_accelerator
 
 
 class _Resized(_Derived):
@@ -113,14 +127,13 @@ class _Resized(_Derived):
         self.side, self.matrix = side, resize_matrix(source.side, side)
 
     def _both_axes(self, x: jax.Array, matrix: np.ndarray) -> jax.Array:
-        if matrix.size**2 <= _SMALL_MATRIX:
-            flat = x.reshape(*x.shape[:-2], x.shape[-1] ** 2) @ np.kron(matrix, matrix).T.astype(self.dtype)
-            return flat.reshape(*x.shape[:-2], len(matrix), len(matrix))
+        if matrix.size**2 <= (_ACCELERATOR_MATRIX if self.on_accelerator else _CPU_MATRIX):
+            return x @ np.kron(matrix, matrix).T.astype(self.dtype)
         # With the rows leading, their product is one wide one, and only whole rows are moved.
         weights = jnp.asarray(matrix, self.dtype)
-        across = jnp.moveaxis(x, -2, 0) @ weights.T
+        across = jnp.moveaxis(square(x), -2, 0) @ weights.T
         down = product(weights, across.reshape(len(across), -1))
-        return jnp.moveaxis(down.reshape(len(matrix), *across.shape[1:]), 0, -2)
+        return flat(jnp.moveaxis(down.reshape(len(matrix), *across.shape[1:]), 0, -2))
 
     def project(self, weights: jax.Array) -> jax.Array:
         return self._both_axes(self.source.project(weights), self.matrix)

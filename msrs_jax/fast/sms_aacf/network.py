@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from msrs_jax.fast.sms_aacf import planar
 from msrs_jax.fast.sms_aacf.branches import Branches
-from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, StoredMap
+from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, StoredMap, flat, square
 from msrs_jax.fast.sms_aacf.narrow import NarrowConv, narrow_conv
 from msrs_jax.fast.sms_aacf.reference import cell_weights
 from msrs_jax.models.layers import BatchNorm, Dense, across_devices
@@ -27,7 +28,8 @@ def suits(network: SmsAacf, _: jax.Array) -> bool:
 
 
 def forward(network: SmsAacf, image: jax.Array) -> tuple[jax.Array, Maps]:
-    scales = {name: [StoredMap(x) for x in features] for name, features in network.features(image).items()}
+    kind = StoredMap if jax.default_backend() == "cpu" else planar.PlanarMap
+    scales = {name: [kind(x) for x in features] for name, features in network.features(image).items()}
     cells, maps = fuse(network, scales)
     return network.classify(cells.reshape(*cells.shape[:2], network.grid, network.grid, cells.shape[3])), maps
 
@@ -53,15 +55,19 @@ def fuse(
         return fused.average(along), maps
     if isinstance(filters, Branches):
         return _hfse_in_kernels(network.hfse, fused, along, filters), maps
-    cells, maps["hfse"] = _hfse(network.hfse, fused, along, filters)
+    if fused.on_accelerator:
+        cells, maps["hfse"] = planar.hfse(network.hfse, fused, along)
+    else:
+        cells, maps["hfse"] = _hfse(network.hfse, fused, along, filters)
     return cells, maps
 
 
 def _aacf(aacf: Aacf, first: LazyMap, second: LazyMap) -> tuple[LazyMap, jax.Array, jax.Array]:
     # The spatial gate is the same in every channel, so M's 1x1 layer can take the spectral gate alone.
     spectrum = jnp.concatenate([first.mean_over_space(), second.mean_over_space()], -1)
-    spectral, spatial = aacf.gates(spectrum, (first.mean_over_features() + second.mean_over_features()) / 2)
-    return (first + second).gated(spatial, aacf.compress(spectral)), spatial, spectral.mean(1)
+    plane = (first.mean_over_features() + second.mean_over_features()) / 2
+    spectral, spatial = aacf.gates(spectrum, square(plane))
+    return (first + second).gated(flat(spatial), aacf.compress(spectral)), spatial, spectral.mean(1)
 
 
 def hfse_filters(hfse: Hfse, side: int, depth: int) -> list[NarrowConv]:
@@ -75,10 +81,10 @@ def _hfse(
     cells, width = x.average(along), hfse.channel.kernel.shape[1]
     kernels = jnp.concatenate([hfse.channel.kernel[...], hfse.narrow.kernel[...]], 1).T.astype(x.dtype)
     if not hfse.channel_norm.uses_batch:
-        narrow = x.project(kernels[None, None, width:])
+        narrow = square(x.project(kernels[None, None, width:]))
         channel = hfse.channel_norm(hfse.channel(cells.mean(2)))
     else:  # B2's batch variance is that of every position, so its 1x1 layer has to come first
-        wide, narrow = jnp.split(x.project(kernels[None, None]), [width], 2)
+        wide, narrow = jnp.split(square(x.project(kernels[None, None])), [width], 2)
         channel = normalised_mean(hfse.channel_norm, wide)
 
     assert hfse.narrow.bias is not None

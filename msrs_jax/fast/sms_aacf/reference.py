@@ -29,11 +29,15 @@ def logits(network: SmsAacf, image: jax.Array) -> jax.Array:
         seen = [(network.msfl[name], patch := image[:, middle, middle])]
         if name in network.subpixel_msfl:
             seen.append((network.subpixel_msfl[name], resize(patch, 2 * side - 1)))
-        scales[name] = [msfl(*pair, lambda w, x: relu(conv(w, x, _SIDES, padded=False))) for pair in seen]
+        scales[name] = [msfl(*pair) for pair in seen]
     return _after_msfl(network, scales, training=False)[0]
 
 
-def msfl(module: Msfl, image: jax.Array, layer: Callable[[Any, jax.Array], jax.Array]) -> jax.Array:
+def _layer(weights: Any, x: jax.Array) -> jax.Array:
+    return relu(conv(weights, x, _SIDES, padded=False))
+
+
+def msfl(module: Msfl, image: jax.Array, layer: Callable[[Any, jax.Array], jax.Array] = _layer) -> jax.Array:
     """`layer` is an unpadded convolution with its ReLU."""
     outputs = [jnp.moveaxis(image, 3, 1)[..., None]] * len(module.branches)
     for i, branch in enumerate(module.branches):

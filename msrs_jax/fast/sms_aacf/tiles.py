@@ -6,6 +6,7 @@ weights of sums. Neighbouring pixels' windows are nearly the same, so a block of
 by side and takes each sum as one matrix product, on features that stay in the cache.
 """
 
+import functools
 import itertools
 import math
 
@@ -16,10 +17,11 @@ from jax import lax
 
 from msrs_jax.fast.cpu import native
 from msrs_jax.fast.ops.convolution import conv
-from msrs_jax.fast.sms_aacf import crops
+from msrs_jax.fast.sms_aacf import banded, crops
 from msrs_jax.fast.sms_aacf.branches import WIDTH, Branches
-from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, product
+from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, flat, product, square
 from msrs_jax.fast.sms_aacf.network import Filters, fuse, hfse_filters
+from msrs_jax.fast.sms_aacf.planar import apart
 from msrs_jax.fast.sms_aacf.reference import msfl
 from msrs_jax.models.layers import Conv
 from msrs_jax.models.sms_aacf import MSFL_LOSS, SmsAacf, upsampled
@@ -48,7 +50,7 @@ class BlockMap(LazyMap):
         self.top, self.left = row * tile.step, col * tile.step
         self.slack = (BLOCK - 1) * tile.step  # how far the last window lies from the first
         self.span = self.side + self.slack
-        self.offsets = tile.step * np.indices((BLOCK, BLOCK), np.int32).reshape(2, -1).T
+        self.shifts = tile.step * np.arange(BLOCK, dtype=np.int32)
 
     def _rows(self, start: int, count: int) -> jax.Array:
         """Some rows of the features that the block's windows cover, (depth, positions, channels)."""
@@ -61,13 +63,24 @@ class BlockMap(LazyMap):
         sums = product(
             weights.reshape(self.depth, -1, self.channels), self._rows(0, self.span), transposed=True
         )
-        sums = sums.reshape(*weights.shape[:3], self.span, self.span)
-        return _crops(sums.swapaxes(0, 1), self.offsets, self.side)
+        return self._windows(sums.reshape(*weights.shape[:3], -1).swapaxes(0, 1))
+
+    def _windows(self, x: jax.Array) -> jax.Array:
+        """Each pixel's part of (batch, ..., the block's positions)."""
+        return flat(_crops(square(x), self.shifts, self.side))
+
+    def _placed(self, weights: jax.Array) -> jax.Array:
+        """Each pixel's weights where its window lies, (batch, n, span, span)."""
+        weights = jnp.broadcast_to(square(weights), (BLOCK**2, weights.shape[1], self.side, self.side))
+        padded = jnp.pad(weights, ((0, 0), (0, 0), (self.slack,) * 2, (self.slack,) * 2))
+        return _crops(padded, self.slack - self.shifts, self.span)
+
+    def _lines(self, along: np.ndarray | None) -> np.ndarray:
+        """The same for the weights of one axis, (BLOCK, span)."""
+        return np.stack([np.pad(self.even(along), (i, self.slack - i)) for i in self.shifts])
 
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
-        weights = jnp.broadcast_to(weights, (BLOCK**2, *weights.shape[1:]))
-        padded = jnp.pad(weights, ((0, 0), (0, 0), (self.slack,) * 2, (self.slack,) * 2))
-        placed = _crops(padded, self.slack - self.offsets, self.span)
+        placed = self._placed(weights)
         extents = [(start, stop + self.slack) for start, stop in (crops.extent(x.any(1)) for x in reach)]
         sums = []
         for (start, stop), run in itertools.groupby(range(len(reach)), extents.__getitem__):
@@ -79,10 +92,7 @@ class BlockMap(LazyMap):
 
     def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
         # These weights separate by axis, so each row of the block shares its sums down the columns.
-        shifts = range(0, self.slack + 1, self.tile.step)
-        placed = jnp.asarray(
-            np.stack([np.pad(self.even(along), (i, self.slack - i)) for i in shifts]), self.dtype
-        )
+        placed = jnp.asarray(self._lines(along), self.dtype)
         down = product(placed, self._rows(0, self.span).reshape(self.depth, self.span, -1))
         means = product(placed, down.reshape(self.depth, BLOCK, self.span, self.channels))
         return means.reshape(self.depth, BLOCK**2, self.channels).swapaxes(0, 1)
@@ -91,7 +101,41 @@ class BlockMap(LazyMap):
         if scale is not None:
             return super().mean_over_features(scale)
         plane = lax.dynamic_slice(self.tile.plane, (self.top, self.left), (self.span, self.span))
-        return _crops(jnp.broadcast_to(plane, (BLOCK**2, *plane.shape)), self.offsets, self.side)
+        return self._windows(jnp.broadcast_to(flat(plane), (BLOCK**2, plane.size)))
+
+
+class PlanarBlockMap(BlockMap):
+    """The same on an accelerator, where each sum is one product on one copy of the block's features."""
+
+    on_accelerator = True
+
+    def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array) -> None:
+        super().__init__(tile, row, col)
+        planes, sizes = jnp.moveaxis(tile.values, 3, 1), (self.depth, self.channels, self.span, self.span)
+        self.values = flat(lax.dynamic_slice(planes, (0, 0, self.top, self.left), sizes))
+
+    def project(self, weights: jax.Array) -> jax.Array:
+        weights = jnp.broadcast_to(weights, (BLOCK**2, self.depth, *weights.shape[2:])).swapaxes(0, 1)
+        sums = product(*apart(weights.reshape(self.depth, -1, self.channels), self.values))
+        return self._windows(sums.reshape(*weights.shape[:3], -1).swapaxes(0, 1))
+
+    def _pooled(self, placed: jax.Array) -> jax.Array:
+        sums = product(
+            placed.reshape(-1, self.span**2), self.values.reshape(-1, self.span**2), transposed=True
+        )
+        return sums.reshape(BLOCK**2, -1, self.depth, self.channels).swapaxes(1, 2)
+
+    def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
+        return self._pooled(self._placed(weights))
+
+    def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
+        return self._pooled(jnp.asarray(np.kron(*[self._lines(along)] * 2), self.dtype))[:, :, 0]
+
+    def mean_over_features(self, scale: jax.Array | None = None) -> jax.Array:
+        if scale is None:
+            return super().mean_over_features()
+        values = self.values.reshape(-1, self.span**2)
+        return self._windows(product(*apart(flat(scale) / len(values), values)))
 
 
 class KernelBlockMap(BlockMap):
@@ -99,26 +143,35 @@ class KernelBlockMap(BlockMap):
 
     def __init__(self, tile: TileFeatures, row: jax.Array, col: jax.Array) -> None:
         super().__init__(tile, row, col)
-        self.windows = tile.values, jnp.stack([self.top, self.left]) + self.offsets
+        self.windows = tile.values, jnp.stack([self.top, self.left]) + _corners(self.shifts)
 
     def project(self, weights: jax.Array) -> jax.Array:
-        return crops.project(*self.windows, weights, self.side)
+        return flat(crops.project(*self.windows, weights, self.side))
 
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
-        return crops.pool(*self.windows, weights, reach)
+        return crops.pool(*self.windows, square(weights), reach)
 
     def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
         return crops.mean(*self.windows, self.even(along))
 
 
-def _crops(x: jax.Array, corners: np.ndarray, side: int) -> jax.Array:
-    """From each of x (batch, ..., rows, cols), the square at its own corner (batch, 2)."""
+def _corners(shifts: np.ndarray) -> np.ndarray:
+    return np.array(list(itertools.product(shifts, shifts)))
+
+
+def _crops(x: jax.Array, shifts: np.ndarray, side: int) -> jax.Array:
+    """From x (a block's pixels, ..., rows, cols), the square at (shifts[i], shifts[j]) for pixel (i, j)."""
+    if jax.default_backend() == "tpu":  # where a gather would be a loop over the pixels
+        x = x.reshape(BLOCK, BLOCK, *x.shape[1:])
+        x = jnp.stack([x[i, ..., at : at + side, :] for i, at in enumerate(shifts)])
+        x = jnp.stack([x[:, j, ..., at : at + side] for j, at in enumerate(shifts)], 1)
+        return x.reshape(BLOCK**2, *x.shape[2:])
 
     def crop(one: jax.Array, corner: jax.Array) -> jax.Array:
         starts = (*[0] * (one.ndim - 2), *corner)
         return lax.dynamic_slice(one, starts, (*one.shape[:-2], side, side), allow_negative_indices=False)
 
-    return jax.vmap(crop)(x, jnp.asarray(corners))
+    return jax.vmap(crop)(x, jnp.asarray(_corners(shifts)))
 
 
 def largest_tile(components: int, memory: int | None = None) -> int:
@@ -138,14 +191,15 @@ def tile_features(network: SmsAacf, image: jax.Array) -> dict[str, list[TileFeat
     def layer(weights: Conv, x: jax.Array) -> jax.Array:
         return conv(x, *weights.weights(), padding="VALID", relu=True)
 
+    features = banded.msfl if jax.default_backend() == "tpu" else functools.partial(msfl, layer=layer)
     scales = {}
     for name, patch in network.sides:
         trim = (network.patch - patch) // 2
         part = image[None, trim : image.shape[0] - trim, trim : image.shape[1] - trim]
-        scales[name] = [TileFeatures(msfl(network.msfl[name], part, layer)[0], patch, 1)]
+        scales[name] = [TileFeatures(features(network.msfl[name], part)[0], patch, 1)]
         if name in network.subpixel_msfl:
             scales[name].append(
-                TileFeatures(msfl(network.subpixel_msfl[name], upsampled(part), layer)[0], patch, 2)
+                TileFeatures(features(network.subpixel_msfl[name], upsampled(part))[0], patch, 2)
             )
     return scales
 
@@ -166,9 +220,10 @@ def in_blocks(network: SmsAacf, image: jax.Array, at_once: int | None = None) ->
     scales = tile_features(network, jnp.pad(image, ((0, -rows % BLOCK), (0, -cols % BLOCK), (0, 0))))
     side = network.common_side([x.side for maps in scales.values() for x in maps])
     kernels = all(crops.takes(x.values) for maps in scales.values() for x in maps)
-    kind, depth = KernelBlockMap if kernels else BlockMap, image.shape[2] - MSFL_LOSS
+    kind = PlanarBlockMap if at_once else KernelBlockMap if kernels else BlockMap
+    depth = image.shape[2] - MSFL_LOSS
     filters: Filters | None = None
-    if (hfse := network.hfse) is not None:
+    if (hfse := network.hfse) is not None and not at_once:
         in_kernel = kernels and hfse.convs[0].kernel.shape[-1] == WIDTH
         filters = Branches(hfse, side, depth, network.grid) if in_kernel else hfse_filters(hfse, side, depth)
 

@@ -6,7 +6,7 @@ from scipy import ndimage, special
 
 from msrs_jax.fast.rngs import NumpyRngs
 from msrs_jax.fast.sms_aacf.branches import Branches, depth_transforms
-from msrs_jax.fast.sms_aacf.lazy_maps import Term
+from msrs_jax.fast.sms_aacf.lazy_maps import Term, flat
 from msrs_jax.models.resizing import resize_matrix
 from msrs_jax.models.sms_aacf import Hfse, cell_weights
 from tests.networks import disturb
@@ -55,6 +55,7 @@ def example(count, depth, side, sides, scale=1):
 def in_kernels(hfse, terms, side):
     graph, state = nnx.split(hfse)
     depth = terms[0].values.shape[1]
+    terms = jax.tree.map(flat, terms)
     return jax.jit(lambda state, terms: Branches(nnx.merge(graph, state), side, depth)(terms))(state, terms)
 
 
