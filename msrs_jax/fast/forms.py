@@ -10,12 +10,13 @@ import jax
 from flax import nnx
 
 from msrs_jax.fast import agcnet, agcnet_gpu, bounded, fcn_reference, feedback_fcn, msa_net, scca_net
+from msrs_jax.fast.sms_aacf import banded, tiles
 from msrs_jax.fast.sms_aacf import network as sms_aacf
 from msrs_jax.fast.sms_aacf import reference as sms_aacf_reference
-from msrs_jax.fast.sms_aacf import tiles
 from msrs_jax.fast.stock import plain_class
 from msrs_jax.fast.traces import digest
 from msrs_jax.models import AgcNet, FeedbackFcn, Gca, Lsa, MsaNet, SmsAacf
+from msrs_jax.models.sms_aacf import Msfl
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +41,7 @@ class Form:
 FORMS = [
     Form(SmsAacf, "forward", sms_aacf.forward, sms_aacf_reference.forward, sms_aacf.suits),
     Form(SmsAacf, PATCHES, tiles.tile_logits, sms_aacf_reference.logits, sms_aacf.suits),
+    Form(Msfl, "__call__", banded.msfl, sms_aacf_reference.msfl, banded.suits, platforms=("gpu", "tpu")),
     Form(AgcNet, "classify", agcnet.classify, agcnet.classify_reference),
     Form(
         AgcNet, PATCHES, agcnet_gpu.classify_centred, agcnet_gpu.centred_reference, agcnet_gpu.suits, ("gpu",)
