@@ -105,7 +105,7 @@ def pairs(case: Pair, trials: int, rng: np.random.Generator) -> Iterator[np.ndar
             ease + case.patches * field(groups, 2, case.seeds) + rng.normal(0, case.run, (2, case.seeds, 1))
         )
         hits = ease > rng.standard_normal(ease.shape, np.float32)
-        tallies = np.stack([pair_tallies(*both, groups)[1] for both in hits.swapaxes(0, 1)])
+        tallies = np.stack([pair_tallies(one, other, groups)[1] for one, other in hits.swapaxes(0, 1)])
         tallies *= rng.random((case.seeds, case.groups, 1)).argsort(1) < case.tested * case.groups
         yield tallies[:, tallies.any((0, 2))]
 

@@ -5,11 +5,14 @@ import pytest
 
 from msrs_jax.config.schema import SplitConfig
 from msrs_jax.datasets.roles import TEST, TRAIN
+from msrs_jax.evaluation.earlier_runs import scene_parts
 from msrs_jax.evaluation.predictions import BARE, MAP, RIVAL, SKIPPED, as_text, read_parts
 from msrs_jax.evaluation.scenes import SceneScores
+from msrs_jax.io import maps
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.scene import Scene
 from msrs_jax.sampling.subsets import Split
+from tests.sampling.test_subsets import split_of, tile
 from tests.surveys import labels_of, survey_of
 
 
@@ -43,3 +46,16 @@ def test_each_test_pixel_keeps_its_place_its_label_and_what_each_method_said(cou
         assert asked.mean() > 0.9 and np.mean((part.predicted[RIVAL] == part.truth)[asked]) > 0.97
     _, truth, _, bare = np.concatenate(expected, 1)
     assert metrics["network"]["producer_accuracies"][1] == np.mean(bare[truth == 1] == 1)
+
+
+def test_an_earlier_list_s_test_pixels_are_found_again_without_those_on_training_ground(
+    tmp_path, monkeypatch
+):
+    split = split_of([tile(0, 0), tile(0, 12), tile(0, 4)], ["train", "test", "train"], val=0)
+    (tmp_path / "split.csv").write_text("scene,split\n0,train\n1,test\n2,train\n")
+    monkeypatch.setattr(maps, "read_at", lambda path, classes, places: np.zeros(len(places), int))
+    part = split.scene(1)
+    for overlapping, chosen in ((True, part.roles == TEST), (False, ...)):
+        (found,) = scene_parts(tmp_path, split.survey, overlapping)
+        np.testing.assert_array_equal(found.places, part.labels.places[chosen])
+    assert np.mean(part.roles == TEST) == 0.5
