@@ -19,7 +19,7 @@ def throughput_values(config: Config, batch_before: int, given: Container[str]) 
     train, batch = config.train, config.train.batch_size
     # With a loss at every pixel, a few windows are a large batch already.
     if "train.batch_size" not in given and not getattr(config.model, "dense_loss", False):
-        batch += -batch % _LANES
+        batch = _LANES * max(1, round(batch / _LANES))
     growth = batch / batch_before
     values: dict[str, Any] = {
         "precision": "bfloat16",

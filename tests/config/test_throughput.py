@@ -23,6 +23,7 @@ def settings(config):
         ("agcnet_paper", {"train.batch_size": 1024}, ("bfloat16", 1024, 8e-2, 625)),
         ("agcnet", {"train.steps": 900, "train.precision": "float32"}, ("float32", 128, 4e-3, 900)),
         ("agcnet_paper", {"train.batch_size": 64}, ("bfloat16", 64, 5e-3, 10_000)),
+        ("feedback_fcn_paper", {}, ("bfloat16", 128, 4e-3 * 128 / 150, 23_438)),
         ("feedback_fcn_tiles", {}, ("bfloat16", 8, 5e-3, 1200)),
     ],
 )
