@@ -20,6 +20,7 @@ from msrs_jax.datasets.roles import TRAIN
 from msrs_jax.datasets.scene_lists import read_list
 from msrs_jax.errors import UserError
 from msrs_jax.inference import mapping
+from msrs_jax.io import maps
 from msrs_jax.io.grid import Grid, tile_windows
 from msrs_jax.predict import predict
 from msrs_jax.run.kinds import load_problem
@@ -95,7 +96,7 @@ def test_every_scene_is_mapped_and_the_test_scenes_are_pooled(run):
 
 def test_predict_compiles_once_and_a_repeat_maps_only_what_has_changed(run, tmp_path, monkeypatch):
     folder, written, programs = shutil.copytree(run[0], tmp_path / "copy"), [], []
-    make, trace = mapping.maps.MapWriter, mapping.tile_program
+    make, trace = maps.MapWriter, mapping.tile_program
 
     def mapped(model):
         written.clear()
@@ -103,7 +104,7 @@ def test_predict_compiles_once_and_a_repeat_maps_only_what_has_changed(run, tmp_
         assert programs[-1]._cache_size() == bool(written)
         return "".join(written)
 
-    monkeypatch.setattr(mapping.maps, "MapWriter", lambda *x, **k: written.append(x[0].stem) or make(*x, **k))
+    monkeypatch.setattr(maps, "MapWriter", lambda *x, **k: written.append(x[0].stem) or make(*x, **k))
     monkeypatch.setattr(mapping, "tile_program", lambda *x: programs.append(trace(*x)) or programs[-1])
     assert mapped("run") == "abcde"
     assert all(
