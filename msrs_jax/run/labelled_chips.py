@@ -22,7 +22,7 @@ from msrs_jax.datasets.roles import TEST, TRAIN, VALIDATION
 from msrs_jax.environment import offline
 from msrs_jax.errors import UserError, some
 from msrs_jax.evaluation.baselines import chip_checks
-from msrs_jax.evaluation.interval import oa_interval
+from msrs_jax.evaluation.interval import group_interval, group_tallies
 from msrs_jax.evaluation.metrics import score
 from msrs_jax.evaluation.predictions import Recorder, chip_part
 from msrs_jax.fast.rngs import NumpyRngs
@@ -169,7 +169,7 @@ def _test(task: ChipTask, data: _Tester, network: Any, devices: Devices, workdir
 
     every = unlabelled(task, data.survey, np.arange(len(all_names)))
     metrics = score(truth, predicted, classes)
-    metrics["oa_interval"] = oa_interval(truth == predicted, tested, data.seed)
+    metrics["oa_interval"] = group_interval(group_tallies(truth == predicted, tested))
     recorder = Recorder()
     recorder.add(chip_part(names, truth, predicted))
     metrics |= chip_checks(every.whole, data.labels, data.roles, classes, seed=data.seed, recorder=recorder)

@@ -25,6 +25,7 @@ SMALL = {
     "model.margin": 1,
 }
 SMALL |= {"train.refit": False, "refine.head": False, "refine.smoothing": False, "train.steps": 4}
+LONGER = {"runs": 2, "train.steps": 300, "train.validate_every": 150, "train.checkpoint_every": 20}
 
 long = pytest.mark.skipif(not tiny.LONG, reason="set MSRS_LONG_TESTS")
 
@@ -112,7 +113,7 @@ def test_a_later_seed_compiles_no_network_and_equals_its_run_alone(network, tmp_
 
 @long
 def test_runs_on_four_devices_stop_together_and_equal_runs_on_one(keys, tmp_path):
-    keys |= {"runs": 2, "train.steps": 400, "train.validate_every": 200, "train.checkpoint_every": 20}
+    keys |= LONGER
     grid, flags = tmp_path / "grid", ("--sweep", "split.train=6,12")
     process = tiny.start(NETWORK, keys, grid, *flags, devices=4)
     tiny.wait_until(lambda: any(map(checkpoint_paths, grid.glob("*/run_*"))), process)
@@ -147,7 +148,7 @@ def finish_all(processes, status=0):
 @long
 def test_hosts_that_share_no_folder_do_their_parts_even_when_swapped(keys, tmp_path):
     a, b, flags = tmp_path / "a", tmp_path / "b", ("--sweep", "split.train=12")
-    keys |= {"runs": 2, "train.steps": 400, "train.validate_every": 200, "train.checkpoint_every": 20}
+    keys |= LONGER
     processes = hosts(keys, (a, b), *flags)
     tiny.wait_until(lambda: checkpoint_paths(b / "train-12/run_1"), processes[1])
     processes[0].terminate()
