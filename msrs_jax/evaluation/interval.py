@@ -8,11 +8,6 @@ from scipy import special
 LEVEL = 0.95
 
 
-def oa_interval(hits: np.ndarray, groups: np.ndarray, seed: int) -> dict[str, Any]:
-    """The interval for `hits` (n,) that come in `groups` (n,)."""
-    return group_interval(group_tallies(hits, groups))
-
-
 def group_tallies(hits: np.ndarray, groups: np.ndarray) -> np.ndarray:
     members = np.unique(groups, return_inverse=True)[1]
     return np.stack([np.bincount(members, hits), np.bincount(members)], 1)
