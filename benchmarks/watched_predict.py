@@ -4,6 +4,7 @@ Later tiles are read, refined and written as ever, but take the last result. Tha
 which the network would need hours for, and says nothing of its time. 0 classifies every tile.
 """
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,7 @@ def watch(limit: int) -> None:
 
     from msrs_jax.inference import mapping
 
-    classify, execute, count = mapping.classify_scene, pxla.ExecuteReplicated.__call__, 0
+    make, execute, count = mapping.Mapper.__init__, pxla.ExecuteReplicated.__call__, 0
     results: list[Any] = []
 
     def starting(*arguments: Any) -> Any:
@@ -37,10 +38,11 @@ def watch(limit: int) -> None:
         count += 1
         return results[0]
 
-    def classify_scene(*arguments: Any, program: Any, **options: Any) -> Any:
-        return classify(*arguments, program=lambda *given: watched(program, *given), **options)
+    def watching(mapper: Any, *arguments: Any) -> None:
+        make(mapper, *arguments)
+        mapper.program = functools.partial(watched, mapper.program)
 
-    mapping.classify_scene = classify_scene  # type: ignore[assignment]
+    mapping.Mapper.__init__ = watching  # type: ignore[method-assign,assignment]
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from msrs_jax.errors import UserError, require_local
 from msrs_jax.planning import isolation
 from msrs_jax.planning.hardware import Target
 
-PROGRAMS = ("train", "feed", "validation", "map", "head", "smoothing")
+PROGRAMS = ("train", "feed", "validation", "map", "head", "smoothing", "gather")
 _SIZES = {
     "bands": "bands",
     "classes": "classes",
@@ -111,6 +111,14 @@ def lines(found: dict[str, Any]) -> Iterator[str]:
         yield f"  compiled in {own['compile_seconds']:.0f} CPU-seconds; costliest by estimate:"
         for x in own["layers"][:_SHOWN]:
             yield f"  {x['step_ms'] / own['step_ms']:6.1%}  {x['layer']}"
+    if whole := found.get("whole_run"):
+        yield f"\nwhole run: the host's estimated share is {whole['host_share']:.0%}."
+        for side, title in (("host", "CPU seconds of the host"), ("device", "seconds of each device")):
+            parts = ", ".join(f"{name} {x:,.2f}" for name, x in whole[f"{side}_seconds"].items())
+            yield f"  estimated {title}: {parts or 'none'}"
+        if left := [name for name in PROGRAMS if name not in found or "refusal" in (found[name] or {})]:
+            yield f"  left out, since they were not compiled: {', '.join(left)}"
+        yield f"  {whole['estimate']}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

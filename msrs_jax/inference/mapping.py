@@ -1,201 +1,247 @@
-"""From a network and a scene to map files, in stages that a stopped command goes on with."""
+"""From a network and some scenes to map files, in stages that a stopped command goes on with."""
 
 import contextlib
 import hashlib
 import json
 import logging
-import math
-from collections.abc import Iterator, Sequence
+import resource
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from flax import nnx
+from rasterio.errors import NotGeoreferencedWarning
 
 from msrs_jax import environment
-from msrs_jax.inference.journal import TileJournal
+from msrs_jax.inference.job import MAP, NETWORK, Draft, Job
+from msrs_jax.inference.refiner import Refiner
 from msrs_jax.inference.stored_programs import code_digest, stored_for
-from msrs_jax.inference.tiles import Classified, classify_scene, tile_program
+from msrs_jax.inference.tiles import FromLeader, Round, Tile, stream, tile_program
 from msrs_jax.io import maps
 from msrs_jax.io.grid import Window, tile_windows
 from msrs_jax.io.imagery import ImageOptions
 from msrs_jax.io.ledger import stamps
-from msrs_jax.io.rasters.geotiff import TILE
-from msrs_jax.io.rasters.scratch import Scratch
 from msrs_jax.io.scene import Scene, open_scene
 from msrs_jax.io.spread import Spread
 from msrs_jax.parallel.mesh import Devices
-from msrs_jax.progress import Progress
-from msrs_jax.refining.refinement import Refinement, tile_side
-from msrs_jax.sampling.pixels import gather
+from msrs_jax.refining.refinement import Refinement
+from msrs_jax.sharing import shared
 from msrs_jax.tasks.base import describe_model
+from msrs_jax.tasks.program_key import program_key
 from msrs_jax.tasks.scene import SceneTask
 from msrs_jax.training.orbax_folder import named
 
 log = logging.getLogger(__name__)
 
 _SMALL_TILE = 128  # for a map of a few parts of a scene
+_GROUP_ROUNDS = 8  # of the network, over scenes that are mapped together: only the last may be short
+_MOST_WRITERS = 8
 
 
 class Mapper:
-    """Maps scenes with networks of one task, from one compilation. Every host calls it; the leader writes."""
+    """Maps scenes with networks of one task, from one compilation. Every host calls it; the leader writes.
+
+    A refined map has two stages. The network's probabilities wait on the disk, so that the smoothing finds
+    its halo there and the network sees no pixel twice.
+    """
 
     def __init__(self, task: SceneTask[Any], network: Any, devices: Devices, reading: object = None) -> None:
         """`reading` is any options with which the scenes were opened, as JSON."""
-        self.task, self.devices, self.program = task, devices, tile_program(task, network, devices)
-        model = [describe_model(task.spec), code_digest(task, network)]
-        if environment.keeps_programs and devices.count == 1:
-            self.program = stored_for(network, self.program, model)
-        self._identity = _digest(model, reading)
-        self.begun: set[Path] = set()  # maps whose finished tiles may be this command's own
-        self._last: tuple[Any, str] = None, ""
+        self.task, self.devices, model = task, devices, describe_model(task.spec)
+
+        def prepare() -> tuple[Any, str]:
+            program, code = tile_program(task, network, devices), code_digest(task, network)
+            if environment.keeps_programs and devices.count == 1:
+                program = stored_for(network, program, [model, code])
+            return program, code
+
+        # A program that smooths its input holds the normalisers.
+        key = program_key(task, network), task.spec.smoothing and model
+        self.program, code = shared("map", key, prepare)
+        self.seconds = 0.0  # spent on maps, but not on what is done with them
+        self._identity = _digest([model, code], reading)
+        self._begun: set[Path] = set()  # maps whose finished tiles may be this command's own
+        self._last: tuple[Any, str, Any] = None, "", None  # a network, its digest and its placed weights
+        self._refiners: dict[str, Refiner] = {}
+        self._drafts: dict[Job, Draft] = {}  # on the leader, the oldest first
 
     def digest(self, network: Any) -> str:
         """Of all that the network's probabilities depend on, but for the scene."""
         if self._last[0] is not network:
-            self._last = network, _digest(self._identity, arrays=named(nnx.state(network)))
+            weights = nnx.state(network)
+            self._last = (
+                network,
+                _digest(self._identity, arrays=named(weights)),
+                self.devices.replicate(weights),
+            )
         return self._last[1]
 
-    def write(
-        self, network: Any, refinement: Refinement | None, scene: Scene, out: Path, *extras: Path | None
-    ) -> None:
-        """`extras` are MapWriter's further files."""
-        with self.job(network, scene, out) as job:
-            job.write(refinement, *extras)
-
-    @contextlib.contextmanager
-    def job(
-        self, network: Any, scene: Scene, out: Path, tiles: list[Window] | None = None
-    ) -> Iterator["Job"]:
-        """With `tiles`, the map covers only those, and has the values there that a whole map would."""
-        with TileJournal(out) if self.devices.is_leader else contextlib.nullcontext() as journal:
-            yield Job(self, network, scene, out, tiles, journal)
-        self.begun.add(out)
-
-
-class Job:
-    """One map. A refined one has three stages: the network, the head, and the smoothing."""
-
-    def __init__(
-        self,
-        mapper: Mapper,
-        network: Any,
-        scene: Scene,
-        out: Path,
-        tiles: list[Window] | None,
-        journal: TileJournal | None,
-    ) -> None:
-        self._mapper, self._network, self._scene, self._out = mapper, network, scene, out
-        self._tiles, self._journal, self._classes = tiles, journal, mapper.task.spec.classes
-        self._side = mapper.task.tile_size if tiles is None else min(mapper.task.tile_size, _SMALL_TILE)
-        rasters = filter(None, (scene.image, scene.pan))
-        files = [[[*map(str, r.paths)], stamps(r.paths), repr((r.band_info, r.nodata))] for r in rasters]
-        self._key = _digest(mapper.digest(network), files, self._side, str(scene.grid), str(scene.largest))
-
-    def key(self, refinement: Refinement | None) -> str:
-        """Of all that the map depends on."""
+    def key(self, network: Any, refinement: Refinement | None, job: Job) -> str:
+        """Of all that a map depends on."""
+        facts = self._network_key(network, job), job.out.name, job.tiles, sorted(job.extras)
         if refinement is None:
-            return _digest(self._key, self._tiles)
-        return _digest(self._key, self._tiles, refinement.to_json(), arrays=refinement.arrays())
+            return _digest(*facts)
+        return _digest(*facts, refinement.to_json(), arrays=refinement.arrays())
 
-    def probabilities(self, near: list[Window] | None) -> Scratch | None:
-        """On the leader: the network's own, at least in the windows `near`, with zeros at nodata."""
-        classified, bare = self._classify("network", self._key, near), self._array("network")
-        for window, probabilities, valid in classified:
-            if bare is not None:
-                with maps.writing(self._out):
-                    bare.write(window, np.where(valid[..., None], probabilities, 0))
-        return bare
+    def classify(self, network: Any, jobs: Iterable[tuple[Job, list[Window]]]) -> None:
+        """The first stage alone, at least in some windows of each job. A later `write` takes it over."""
+        near: dict[Job, list[Window]] = {}
 
-    def bare_classes(self, places: np.ndarray) -> np.ndarray:
-        """(n,): the network's own classes at some flat positions of a refined map, and -1 at nodata."""
-        bare = self._array("network")
-        assert bare is not None
-        probabilities = partial(gather, bare.read, self._scene.grid, TILE)
-        parts = map(probabilities, np.split(places, range(1 << 20, len(places), 1 << 20)))
-        return np.concatenate([np.where(part.any(-1), part.argmax(-1), -1) for part in parts])
+        def noted() -> Iterator[Job]:
+            for job, windows in jobs:
+                near[job] = windows
+                self._begun.add(job.out)
+                yield job
 
-    def write(self, refinement: Refinement | None, *extras: Path | None) -> None:
-        journal, grid = self._journal, self._scene.grid
-        key = _digest(self.key(refinement), [bool(path) for path in extras])
+        self._each_group(noted(), lambda group: self._classify(network, NETWORK, group, near.pop))
+
+    def write(self, network: Any, refinement: Refinement | None, jobs: Iterable[Job]) -> None:
         if refinement is None:
-            classified = self._classify("map", key, self._tiles)
-        else:
-            classified = self._refine(refinement, key)
-        if journal is None:
-            for _ in classified:
-                pass
+            self._each_group(jobs, lambda group: self._classify(network, MAP, group, lambda job: job.tiles))
             return
-        with maps.MapWriter(
-            self._out, grid, self._classes, *extras, scratch=partial(journal.array, "map")
-        ) as writer:
-            for tile in classified:
-                writer.write(*tile)
-        journal.complete = True
+        name, halo = json.dumps(refinement.to_json()), refinement.settings.smoothing
+        classes = len(self.task.spec.classes)
+        if name not in self._refiners:
+            sent = FromLeader(self.devices)
+            make = partial(Refiner, refinement, sent, classes)
+            self._refiners[name] = shared("refiner", (name, classes, sent.first), make)
+        refiner, side = self._refiners[name], refinement.tile_size(classes)
+        read = partial(refiner.read, lambda tile, window: self._drafts[tile.job].read(window))
+        run = partial(refiner.run, self.devices.place(refinement.head))
 
-    def _refine(self, refinement: Refinement, key: str) -> Iterator[Classified]:
-        """It runs all stages but the last before it returns."""
-        scene, halo = self._scene, refinement.settings.smoothing
-        near = self._tiles and [tile.grown(halo) for tile in self._tiles]
-        if (probabilities := self.probabilities(near)) is None:
-            return iter(())
-        side = tile_side(refinement.views, len(self._classes)) if near is None else self._side
-        windows = list(tile_windows(scene.grid, side, scene.largest, near))
-        if refinement.head is not None:
-            pending, blended = self._pending("head", self.key(refinement), windows), self._array("head")
-            assert blended is not None
-            for window in self._counted("head", "applying the head", pending):
-                if (tile := refinement.blended(scene, probabilities, window)) is not None:
-                    with maps.writing(self._out):
-                        blended.write(window.within(scene.grid.window), tile)
-            probabilities = blended
-        pending = self._pending("map", key, windows if self._tiles is None else self._tiles)
-        smoothed = partial(refinement.smoothed, scene, probabilities)
-        return filter(None, map(smoothed, self._counted("map", "smoothing", pending)))
+        def both(group: list[Job]) -> None:
+            self._classify(
+                network, NETWORK, group, lambda job: job.tiles and [x.grown(halo) for x in job.tiles]
+            )
+            windows = {job: _windows(job, side) if job.tiles is None else job.tiles for job in group}
+            self._stage(MAP, partial(self.key, network, refinement), windows, read, run, "refining")
 
-    def _classify(self, stage: str, key: str, near: list[Window] | None) -> Iterator[Classified]:
-        mapper, scene, journal = self._mapper, self._scene, self._journal
-        windows = self._pending(
-            stage, key, list(tile_windows(scene.grid, self._side, scene.largest, near)), True
+        self._each_group(jobs, both)
+
+    def _network_key(self, network: Any, job: Job) -> str:
+        scene = job.scene
+        files = [
+            [[*map(str, r.paths)], stamps(r.paths), repr((r.band_info, r.nodata))] for r in scene.rasters
+        ]
+        return _digest(self.digest(network), files, self._side(job), str(scene.grid), str(scene.largest))
+
+    def _side(self, job: Job) -> int:
+        return self.task.tile_size if job.tiles is None else min(self.task.tile_size, _SMALL_TILE)
+
+    def _each_group(self, jobs: Iterable[Job], work: Callable[[list[Job]], None]) -> None:
+        """A group's GeoTIFFs are written while the devices `work` on the next."""
+        writers = ThreadPoolExecutor(min(environment.cores(), _MOST_WRITERS), "msrs-finish")
+        with writers, warnings.catch_warnings():
+            # Threads that set and restore this filter at once would lose it, unless it is there already.
+            warnings.simplefilter("ignore", NotGeoreferencedWarning)
+            try:
+                for group in self._groups(jobs):
+                    earlier = list(self._drafts)
+                    try:
+                        with self._timed():
+                            work(group)
+                    except Exception:
+                        self._settle(earlier)  # a bad scene must not cost the maps before it
+                        raise
+                    for job in filter(self._drafts.__contains__, group):
+                        self._drafts[job].finish(writers)
+                    self._settle(earlier)
+                self._settle(list(self._drafts))
+            except BaseException as error:
+                while self._drafts:
+                    self._drafts.popitem()[1].close(error)
+                raise
+
+    def _settle(self, jobs: list[Job]) -> None:
+        for job in jobs:
+            with self._timed():
+                self._drafts[job].wait()
+            job.then(self._drafts[job])
+            self._drafts.pop(job).close()
+
+    def _groups(self, jobs: Iterable[Job]) -> Iterator[list[Job]]:
+        """Enough scenes to fill the devices, if the leader may keep the files of two groups open."""
+        limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        room = self.devices.on_leader(lambda: limit // 3 if limit > 0 else 1 << 20)
+        group, tiles, files = [], 0, 0
+        for job in jobs:
+            group.append(job)
+            tiles += len(_windows(job, self._side(job), job.tiles))
+            files += 3 + len(job.extras) + sum(len(raster.paths) for raster in job.scene.rasters)
+            if tiles >= _GROUP_ROUNDS * self.devices.count or files >= room:
+                yield group
+                group, tiles, files = [], 0, 0
+        if group:
+            yield group
+
+    def _classify(
+        self, network: Any, stage: str, group: list[Job], near: Callable[[Job], list[Window] | None]
+    ) -> None:
+        key = partial(self.key, network, None) if stage == MAP else partial(self._network_key, network)
+        readers = {job: self.task.tile_reader(job.scene) for job in group}
+        self.digest(network)
+        self._stage(
+            stage,
+            key,
+            {job: _windows(job, self._side(job), near(job)) for job in group},
+            lambda tiles, device: readers[tiles[device].job](tiles[device].window),
+            partial(self.program, self._last[2]),
+            "mapping",
         )
 
-        def classified() -> Iterator[Classified]:
-            task, devices = mapper.task, mapper.devices
-            for tile in classify_scene(
-                task, self._network, devices, scene, windows=windows, program=mapper.program
-            ):
-                yield tile
-                if journal is not None:
-                    journal.note(stage, tile[0])
+    def _stage(
+        self,
+        stage: str,
+        key: Callable[[Job], str],
+        windows: dict[Job, list[Window]],
+        read: Callable[[list[Tile], int], Any],
+        run: Callable[[Any], Any],
+        title: str,
+    ) -> None:
+        """Stores the windows that are not finished yet, each round while the next is computed."""
 
-        return classified()
+        def begin() -> tuple[list[Any], dict[str, Any]]:
+            for job in windows:
+                self._drafts[job] = self._drafts.get(job) or Draft(job, self.task.spec.classes)
+            return [self._drafts[job].begin(stage, key(job)) for job in windows], {}
 
-    def _pending(self, stage: str, key: str, windows: list[Window], shared: bool = False) -> list[Window]:
-        """Those that are not finished. All hosts ask of a stage that is `shared`.
+        def store(done: Round) -> None:
+            for tile, layers in done.fetch():
+                with maps.writing(tile.job.out):
+                    self._drafts[tile.job].store(stage, tile.inside, layers)
 
-        Ask before opening the stage's arrays, which may be stale.
-        """
-        done = self._journal.begin(stage, key) if self._journal else []
-        if shared:
-            done = self._mapper.devices.read_on_leader(lambda: (done, {}))[0]
-        finished = set(map(tuple, done))
-        pending = [window for window in windows if window[:2] not in finished]
-        if self._out not in self._mapper.begun and 0 < len(pending) < len(windows):
-            log.info("Going on with %s: %d of %d tiles are left.", self._out, len(pending), len(windows))
-        return pending
+        tiles = []
+        for (job, own), done in zip(windows.items(), self.devices.read_on_leader(begin)[0], strict=True):
+            finished = set(map(tuple, done))
+            pending = [Tile(job.scene, window, job) for window in own if window[:2] not in finished]
+            if job.out not in self._begun and 0 < len(pending) < len(own):
+                log.info("Going on with %s: %d of %d tiles are left.", job.out, len(pending), len(own))
+            tiles += pending
+        extras = sorted({kind for job in windows for kind in job.extras})
+        kinds = ("map", *extras) if stage == MAP else ("probabilities",)
+        rounds = stream(self.devices, tiles, read, run, kinds, title)
+        with contextlib.closing(rounds), ThreadPoolExecutor(1, "msrs-store") as writer:
+            storing = writer.submit(lambda: None)
+            for done in rounds:
+                storing.result()
+                if self.devices.is_leader:
+                    storing = writer.submit(store, done)
+            storing.result()
 
-    def _counted(self, stage: str, title: str, windows: list[Window]) -> Iterator[Window]:
-        assert self._journal is not None
-        with Progress(title, sum(math.prod(window[2:]) for window in windows), "pixels") as progress:
-            for window in windows:
-                yield window
-                self._journal.note(stage, window)
-                progress.advance(window.rows * window.cols)
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - start
 
-    def _array(self, stage: str) -> Scratch | None:
-        grid, bands = self._scene.grid, len(self._classes)
-        return self._journal.array(stage, "probabilities", grid, bands, np.float32) if self._journal else None
+
+def _windows(job: Job, side: int, near: list[Window] | None = None) -> list[Window]:
+    return list(tile_windows(job.scene.grid, side, job.scene.largest, near))
 
 
 def _digest(*facts: object, arrays: dict[str, np.ndarray] | None = None) -> str:

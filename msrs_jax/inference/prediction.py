@@ -14,6 +14,7 @@ from msrs_jax.datasets.remarks import Passes, quietly
 from msrs_jax.datasets.scene_lists import Entry, prediction_list
 from msrs_jax.errors import UserError
 from msrs_jax.inference.finished_maps import FinishedMaps
+from msrs_jax.inference.job import Draft, Job
 from msrs_jax.inference.mapping import Mapper, open_for
 from msrs_jax.inference.request import Request
 from msrs_jax.io.grid import Grid
@@ -29,6 +30,7 @@ from msrs_jax.tasks.scene import SceneTask
 log = logging.getLogger(__name__)
 
 Files = dict[Kind, Path]
+_EXTRAS = {"probabilities": Kind.PROBABILITIES, "confidence": Kind.CONFIDENCE}
 
 
 def apply_model(task: Any, network: Any, devices: Devices, request: Request) -> np.ndarray | None:
@@ -94,19 +96,24 @@ def _write_maps(
     if len(left) < len(entries):
         log.info("%d of the %d maps were finished already.", len(entries) - len(left), len(entries))
     mapper = Mapper(task, network, devices, (request.bands, request.nodata))
-    with Progress("scenes", len(left) if listed else 0, "scenes") as progress:
-        for entry, files in ((entries[at], outputs[at]) for at in left):
-            with quietly():
-                scene = replace(opened(entry), largest=largest)
-            extras = files.get(Kind.PROBABILITIES), files.get(Kind.CONFIDENCE)
-            mapper.write(network, task.spec.refinement, scene, files[Kind.MAP], *extras)
-            if devices.is_leader and request.polygons:
+
+    def job(entry: Entry, files: Files) -> Job:
+        def then(_: Draft) -> None:
+            if request.polygons:
                 from msrs_jax.io.polygons import write_polygons
 
                 write_polygons(files[Kind.MAP], files[Kind.POLYGONS], task.spec.classes, request.min_area)
             if finished:
                 finished.add(entry.name, files.values())
             progress.advance(1)
+
+        with quietly():
+            scene = replace(opened(entry), largest=largest)
+        extras = {name: files[kind] for name, kind in _EXTRAS.items() if kind in files}
+        return Job(scene, files[Kind.MAP], then, extras=extras)
+
+    with Progress("scenes", len(left) if listed else 0, "scenes") as progress:
+        mapper.write(network, task.spec.refinement, (job(entries[at], outputs[at]) for at in left))
 
 
 def _outputs(request: Request, entry: Entry) -> Files:

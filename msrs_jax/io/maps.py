@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from functools import partial
 from pathlib import Path
 from types import TracebackType
@@ -27,6 +28,17 @@ PNG_SIDE = 8192  # viewers refuse much larger pictures
 SPLIT_CLASSES = ClassTable((1, 2, 3), ("train", "validation", "test"), ("#0072b2", "#e69f00", "#009e73"))
 
 
+def layers(probabilities: Any, valid: Any) -> dict[str, Any]:
+    """What each of a map's files is made from, for (..., classes) and (...), on NumPy or JAX arrays.
+
+    Positions in "map" count from 1, so that whatever is never written reads as nodata.
+    """
+    xp = probabilities.__array_namespace__()
+    kept = xp.where(valid[..., None], probabilities, 0)
+    positions = ((kept.argmax(-1) + 1) * valid).astype(np.uint16)
+    return {"map": positions, "probabilities": kept, "confidence": kept.max(-1)}
+
+
 class MapWriter:
     """Takes class probabilities a window at a time. The files appear only if the `with` block ends well.
 
@@ -48,6 +60,7 @@ class MapWriter:
         self._paths = {kind: Path(name) for kind, name in asked.items() if name is not None}
         self._grid, self._classes = grid, classes
         self._open = scratch
+        self.abandoned = False  # another thread sets it to cut `finish` short
         self._scratch: dict[str, Scratch] = {}
         self._styles = {
             "map": _map_style(classes),
@@ -73,31 +86,29 @@ class MapWriter:
             raise ValueError(f"{window} reaches outside a map of {self._grid}")
         if probs.shape != (rows, cols, len(self._classes)) or valid.shape != (rows, cols):
             raise ValueError(f"probs {probs.shape} and valid {valid.shape} do not fit {window}")
-        if not valid.any():
-            return
-        probs = np.asarray(probs)
-        best = probs.argmax(axis=-1)[..., None]
-        top = np.take_along_axis(probs, best, axis=-1)
-        if not np.isfinite(top[valid]).all():  # argmax would quietly call these pixels the first class
+        found = layers(np.asarray(probs), valid)
+        if not np.isfinite(found["confidence"]).all():  # argmax would quietly call these the first class
             raise UserError(
                 f"The network gave NaN near row {row}, column {col}, so {self._paths['map']} was not "
                 "written. Check the image there for a fill value that is not tagged as nodata."
             )
-        # Positions count from 1, so that whatever is never written reads as nodata.
-        values = {"map": (best + 1) * valid[..., None], "probabilities": probs, "confidence": top}
+        self.store(window, found)
+
+    def store(self, window: Window, found: dict[str, np.ndarray]) -> None:
+        """The `layers` of probabilities that are known to be finite."""
         for kind, scratch in self._scratch.items():
             with writing(self._paths[kind]):
-                scratch.write(window, values[kind])
+                scratch.write(window, np.atleast_3d(found[kind]))
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         try:
             if error is None:
-                self._finish()
+                self.finish()
         finally:
             for scratch in () if self._open else self._scratch.values():
                 scratch.close()
 
-    def _finish(self) -> None:
+    def finish(self) -> None:
         parts, size = map(self._scratch["map"].read, tiles(self._grid)), len(self._classes) + 1
         # It renames nothing until all are written, and the map last.
         with Progress("writing the map"), contextlib.ExitStack() as finished:
@@ -108,6 +119,8 @@ class MapWriter:
                 write_geotiff(hidden, self._grid, self._styles[kind], partial(self._tile, kind))
 
     def _tile(self, kind: str, tile: Window) -> np.ndarray:
+        if self.abandoned:
+            raise CancelledError
         positions = self._scratch["map"].read(tile)
         if kind == "map":
             return np.array([self._styles[kind].nodata, *self._classes.ids], self._styles[kind].dtype)[

@@ -1,7 +1,7 @@
 """Choosing a refinement on validation ground, and fitting its head."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +10,6 @@ import numpy as np
 from msrs_jax.config.schema import RefineConfig
 from msrs_jax.datasets.roles import TRAIN, UNUSED, VALIDATION
 from msrs_jax.io.grid import Window
-from msrs_jax.io.rasters.scratch import Scratch
 from msrs_jax.progress import Progress
 from msrs_jax.refining.head import Head, fit_head
 from msrs_jax.refining.refinement import Settings, blend, head_logits, smooth, tile_side
@@ -85,15 +84,15 @@ class Chooser:
             order = np.random.default_rng(self._seed).permutation(len(tiles))[: MOST_TILES // len(numbers)]
             yield part, [(tiles[i][0], chosen[tiles[i][2]]) for i in order]
 
-    def add(self, part: SplitScene, tiles: Tiles, network: Scratch) -> None:
-        """`network` holds the network's probabilities."""
+    def add(self, part: SplitScene, tiles: Tiles, network: Callable[[Window], np.ndarray]) -> None:
+        """`network` reads the network's probabilities."""
         views, scene, labels = self._views, part.scene, part.labels
         if self._heads is None:
             names = (settings.view for settings in self._candidates)
             self._heads = fit_heads(views, names, self._split.subset(TRAIN), self._seed)
         for tile, chosen in tiles:
             window, (rows, cols) = tile.grown(self.halo), np.divmod(labels.places[chosen], scene.grid.cols)
-            at, bare = (rows - window.row, cols - window.col), network.read(window)
+            at, bare = (rows - window.row, cols - window.col), network(window)
             valid, guide = views.likeness(scene, window)
             wanted = np.zeros(valid.shape, bool)
             wanted[at] = True

@@ -14,6 +14,7 @@ _SHARPNESS = 8.0  # from fitted class indicators to logits
 CHUNK, _FITTED_CHUNK = 4096, 1024  # pixels whose kernel values stay in the cache
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Head:
     """The mean of some members, each of which sees the features to which it gives a scale.
@@ -28,24 +29,49 @@ class Head:
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
         """Logits (n, classes) for (n, features)."""
-        logits = np.zeros((len(features), self.weights.shape[-1]), np.float32)
-        arrays = jax.device_put((self.mean, self.scale, self.centres, self.weights))
-        for start in range(0, len(features), CHUNK):
-            part = features[start : start + CHUNK]
-            padded = np.pad(part, ((0, CHUNK - len(part)), (0, 0)))  # one shape, and so one compilation
-            logits[start : start + CHUNK] = np.asarray(logits_on_device(padded, *arrays))[: len(part)]
-        return logits
+        head, count = jax.device_put(self), -(-max(len(features), 1) // CHUNK)
+        padded = np.pad(features, ((0, count * CHUNK - len(features)), (0, 0)))  # so one compilation
+        parts = jax.device_get([_logits(head, x) for x in np.split(padded, count)])
+        return np.concatenate(parts)[: len(features)]
+
+    def in_chunks(self, features: jax.Array, valid: jax.Array, members: Sequence[slice], chunk: int) -> Any:
+        """In a program: the logits (n, classes), at least where `valid`. `members` are as in `fit_head`."""
+        count = -(-len(features) // chunk)
+        size = -(-len(features) // count)
+
+        heads = [  # each without the features that it ignores
+            Head(
+                self.mean[own], self.scale[i, None, own], self.centres[i, None, :, own], self.weights[i, None]
+            )
+            for i, own in enumerate(members)
+        ]
+
+        def logits(x: jax.Array) -> Any:
+            return sum(_logits(head, x[:, own]) for head, own in zip(heads, members, strict=True))
+
+        def fill(number: jax.Array, found: jax.Array) -> jax.Array:
+            start = jnp.minimum(number * size, len(features) - size)
+            x, wanted, zeros = (
+                jax.lax.dynamic_slice_in_dim(a, start, size) for a in (features, valid, found)
+            )
+            # A CPU skips nodata. An accelerator would have to tell the host first.
+            part = jax.lax.platform_dependent(
+                x, cpu=lambda x: jax.lax.cond(wanted.any(), logits, lambda _: zeros, x), default=logits
+            )
+            return jax.lax.dynamic_update_slice_in_dim(found, part, start, 0)
+
+        return jax.lax.fori_loop(0, count, fill, jnp.zeros((len(features), self.weights.shape[-1])))
 
 
 @jax.jit
-def logits_on_device(features: Any, mean: Any, scale: Any, centres: Any, weights: Any) -> jax.Array:
+def _logits(head: Head, features: Any) -> jax.Array:
     """XLA makes one pass of the kernel's several, and on all cores."""
-    logits = jnp.zeros((len(features), weights.shape[-1]))
-    for own_scale, own_centres, own_weights in zip(scale, centres, weights, strict=True):
-        x = (features - mean) * own_scale
-        exponent = jnp.matmul(2 * x, own_centres.T, precision="highest")
-        exponent = exponent - jnp.square(x).sum(1, keepdims=True) - jnp.square(own_centres).sum(1)
-        logits += jnp.matmul(jnp.exp(exponent.clip(-60, 0)), own_weights, precision="highest")
+    logits = jnp.zeros((len(features), head.weights.shape[-1]))
+    for scale, centres, weights in zip(head.scale, head.centres, head.weights, strict=True):
+        x = (features - head.mean) * scale
+        exponent = jnp.matmul(2 * x, centres.T, precision="highest")
+        exponent = exponent - jnp.square(x).sum(1, keepdims=True) - jnp.square(centres).sum(1)
+        logits += jnp.matmul(jnp.exp(exponent.clip(-60, 0)), weights, precision="highest")
     return logits
 
 

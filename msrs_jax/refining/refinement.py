@@ -4,16 +4,15 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
-import scipy
 
 from msrs_jax.datasets.normalise import Normaliser
 from msrs_jax.io.grid import Window
-from msrs_jax.io.rasters.scratch import Scratch
 from msrs_jax.io.scene import Scene
 from msrs_jax.refining.head import Head
-from msrs_jax.refining.smoothing import diffuse
-from msrs_jax.refining.views import Views
+from msrs_jax.refining.smoothing import diffuse, diffuse_on_device, read_raw, surround
+from msrs_jax.refining.views import HALOS, Views
 
 _TILE_VALUES = 384**2 * 16  # pixels times channels
 _LIKENESS = np.float32(np.sqrt(0.5))  # probabilities cross weaker edges than features do
@@ -33,26 +32,39 @@ class Refinement:
     views: Views
     head: Head | None = None
 
-    def blended(self, scene: Scene, network: Scratch, window: Window) -> np.ndarray | None:
-        """The `network`'s probabilities and the head's, over a window's part in the scene, if it has data."""
-        assert self.head is not None and self.settings.view is not None
-        inside = window.within(scene.grid.window)
-        probabilities = network.read(inside)
-        if not (valid := probabilities.max(-1) > 0).any():
-            return None
-        features = self.views.read(scene, window, self.settings.view)[: inside.rows, : inside.cols]
-        return blend(probabilities, head_logits(self.head, features, valid), self.settings.head_share)
+    def tile_size(self, classes: int) -> int:
+        """Larger than the tiles that it was chosen on, since the head repeats its work on each one's halo."""
+        return tile_side(self.views, classes) * 5 // 3
 
-    def smoothed(
-        self, scene: Scene, probabilities: Scratch, window: Window
-    ) -> tuple[Window, np.ndarray, np.ndarray] | None:
-        """A window's part in the scene, with its final probabilities and its valid pixels, if it has any."""
-        steps, inside = self.settings.smoothing, window.within(scene.grid.window)
-        valid, guide = self.views.likeness(scene, window.grown(steps))
-        kept = inside.relative_to(window.grown(steps)).slices
-        if not valid[kept].any():
-            return None
-        return inside, smooth(probabilities.read(window.grown(steps)), guide, valid, steps)[kept], valid[kept]
+    def area(self, scene: Scene, window: Window) -> Window:
+        """Where a tile needs the network's probabilities."""
+        return surround(scene, window, self.settings.smoothing)
+
+    def read(self, scene: Scene, window: Window) -> dict[str, Any]:
+        """What `blended` and `smoothed` take as a tile: the files' own values, and where its parts lie."""
+        area, view = self.area(scene, window), self.settings.view
+        seen = surround(scene, window, self.settings.smoothing + (HALOS[view] if view else 0))
+        tile: dict[str, Any] = {"area": _lines(area, seen), "window": _lines(window, area)}
+        tile["image"], tile["valid"] = read_raw(scene.image, seen)
+        if view and scene.pan:
+            tile["pan"], tile["pan_valid"] = read_raw(scene.pan, seen.scaled(scene.ratio))
+        return tile
+
+    def blended(self, head: Head, tile: Any, network: jax.Array, chunk: int) -> jax.Array:
+        """In a program: the `network`'s probabilities and the head's, over the tile's `area`."""
+        view, pixels = str(self.settings.view), network.shape[0] * network.shape[1]
+        features, valid = (_cut(x, tile["area"]) for x in (self.views.of_tile(tile, view), tile["valid"]))
+        logits = head.in_chunks(features.reshape(pixels, -1), valid.ravel(), self.views.members(view), chunk)
+        return blend(network, logits.reshape(network.shape), self.settings.head_share)
+
+    def smoothed(self, tile: Any, probabilities: jax.Array) -> jax.Array:
+        """In a program: from those over the `area` to the window's final ones."""
+        if steps := self.settings.smoothing:
+            assert self.views.guide is not None
+            image, valid = (_cut(tile[name], tile["area"]) for name in ("image", "valid"))
+            guide = _LIKENESS * self.views.guide(image, valid)
+            probabilities = diffuse_on_device(probabilities, guide, valid, steps)
+        return _cut(probabilities, tile["window"])
 
     def to_json(self) -> dict[str, Any]:
         normalisers = {name: value and value.to_json() for name, value in vars(self.views).items()}
@@ -84,11 +96,25 @@ def head_logits(head: Head, features: np.ndarray, wanted: np.ndarray) -> np.ndar
     return logits
 
 
-def blend(network: np.ndarray, logits: np.ndarray, head_share: float) -> np.ndarray:
-    """The weighted geometric mean of the network's probabilities and the head's, normalised."""
-    mixed = (1 - head_share) * np.log(np.maximum(network, _LEAST_PROBABILITY)) + head_share * logits
-    return np.asarray(scipy.special.softmax(mixed, -1))
+def blend(network: Any, logits: Any, head_share: float) -> Any:
+    """The normalised, weighted geometric mean of two sets of probabilities, on NumPy or JAX arrays."""
+    xp = network.__array_namespace__()
+    mixed = (1 - head_share) * xp.log(xp.maximum(network, _LEAST_PROBABILITY)) + head_share * logits
+    mixed = xp.exp(mixed - mixed.max(-1, keepdims=True))
+    return mixed / mixed.sum(-1, keepdims=True)
 
 
 def smooth(probabilities: np.ndarray, guide: np.ndarray, valid: np.ndarray, steps: int) -> np.ndarray:
     return diffuse(probabilities, _LIKENESS * guide, valid, steps)
+
+
+def _lines(part: Window, whole: Window) -> tuple[np.ndarray, ...]:
+    """Its rows and its columns in `whole`. A program knows their number, but not their values."""
+    row, col, rows, cols = part.relative_to(whole)
+    return np.arange(row, row + rows, dtype=np.int32), np.arange(col, col + cols, dtype=np.int32)
+
+
+def _cut(x: jax.Array, lines: tuple[jax.Array, ...]) -> jax.Array:
+    for axis, own in enumerate(lines):
+        x = jax.lax.dynamic_slice_in_dim(x, own[0], len(own), axis, allow_negative_indices=False)
+    return x

@@ -13,7 +13,8 @@ import numpy as np
 from msrs_jax.datasets.normalise import Normaliser, fit_standardiser
 from msrs_jax.datasets.statistics import CUBE_BANDS, sampled_steps
 from msrs_jax.io.grid import Window
-from msrs_jax.io.rasters.raster import Pixels, Raster
+from msrs_jax.io.rasters.raster import Pixels, Raster, mirrored
+from msrs_jax.io.scene import Scene
 
 _GUIDE_COMPONENTS = 10
 _OWN_WEIGHT = 0.1  # keeps a pixel that is like none of its neighbours as it is
@@ -32,6 +33,22 @@ class Smoothing:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Smoothing":
         return cls(Normaliser.of(**stored["guide"]), stored["steps"])
+
+    def read(self, scene: Scene, tile: Window, halo: int) -> dict[str, np.ndarray]:
+        """What `apply` needs for one of the scene's `tile_windows`, and a `halo` mirrored at its edge."""
+        seen, wanted = surround(scene, tile, halo + self.steps), tile.grown(halo)
+        raw, valid = read_raw(scene.image, seen)
+        rows, cols = (
+            (mirrored(wanted[axis], wanted[axis + 2], size) - seen[axis]).astype(np.int32)
+            for axis, size in enumerate(scene.grid.shape)
+        )
+        return {"raw": raw, "valid": valid, "rows": rows, "cols": cols}
+
+    def apply(self, normaliser: Normaliser, tile: Any) -> jax.Array:
+        """In a program: what a `SmoothedRaster` would read, but for pixels past the scene's own halo."""
+        values, guide = (own(tile["raw"], tile["valid"]) for own in (normaliser, self.guide))
+        values = diffuse_on_device(values, guide, tile["valid"], self.steps)
+        return values.take(tile["rows"], 0, mode="clip").take(tile["cols"], 1, mode="clip")
 
 
 def fit_guide(image: Raster, mnf: Normaliser) -> Normaliser:
@@ -69,6 +86,32 @@ def diffuse_on_device(values: jax.Array, guide: jax.Array, valid: jax.Array, ste
         return own * x + sum(weight * other for weight, other in zip(weights, neighbours(x), strict=True))
 
     return jax.lax.fori_loop(0, steps, step, jnp.where(valid, values, 0))
+
+
+def surround(scene: Scene, tile: Window, halo: int) -> Window:
+    """Holds one of the scene's `tile_windows` and its halo in the scene, and has one size for all of them.
+
+    It leaves the tiles' ground on no side, so a scene of one tile has no halo to compute.
+    """
+    spans = []
+    for start, size, most in zip(tile[:2], tile[2:], (scene.largest or scene.grid).shape, strict=True):
+        tiles = -(-most // size)
+        length = min(size + min(2, tiles - 1) * halo, tiles * size)
+        spans.append((min(max(start - halo, 0), tiles * size - length), length))
+    (row, rows), (col, cols) = spans
+    return Window(row, col, rows, cols)
+
+
+def read_raw(image: Raster, window: Window) -> Pixels:
+    """For a device to normalise. Outside the scene is nodata, and the window does not start there."""
+    values, valid = image.read(window.within(image.grid.window))
+    if values.dtype.itemsize > 4:  # devices hold no 64-bit numbers, and would wrap large integers round
+        with np.errstate(over="ignore"):  # at nodata
+            values = values.astype(np.float32)
+    if valid.shape == window[2:]:
+        return values, valid
+    overhang = (0, window.rows - valid.shape[0]), (0, window.cols - valid.shape[1])
+    return np.pad(values, (*overhang, (0, 0))), np.pad(valid, overhang)
 
 
 def read_padded(image: Raster, window: Window, *normalisers: Normaliser) -> tuple[np.ndarray, ...]:

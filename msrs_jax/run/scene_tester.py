@@ -1,11 +1,9 @@
 """What follows training on scenes: choosing the refinement, mapping every scene, and scoring the maps."""
 
-import collections
-import contextlib
+import itertools
 import logging
 import math
-import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +15,7 @@ from msrs_jax.config.schema import Config
 from msrs_jax.datasets.roles import TEST, TRAIN, UNUSED, VALIDATION
 from msrs_jax.evaluation.predictions import as_text
 from msrs_jax.evaluation.scenes import SceneScores
+from msrs_jax.inference.job import Draft, Job
 from msrs_jax.inference.mapping import Mapper
 from msrs_jax.io import maps
 from msrs_jax.io.areas import mapped_areas
@@ -27,7 +26,7 @@ from msrs_jax.io.run_files import FINAL, MAPPED
 from msrs_jax.io.tables import write_table
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.progress import Progress
-from msrs_jax.refining.choosing import Chooser, candidates_for, fit_heads
+from msrs_jax.refining.choosing import Chooser, Tiles, candidates_for, fit_heads
 from msrs_jax.refining.refinement import Refinement, Settings
 from msrs_jax.refining.views import Views
 from msrs_jax.reporting.illustrations import AttentionExample, SceneIllustrations, to_picture
@@ -53,8 +52,7 @@ class SceneTester(Tester):
     default: Settings
     _mapper: Mapper | None = None
     _partial: bool = False  # whether any scored map is
-    _seconds: float = 0  # that this command has spent on maps
-    _resumed: bool = False  # whether an earlier command spent some too
+    _resumed: bool = False  # whether an earlier command spent time on the maps too
 
     def choose(self, network: Any, devices: Devices, workdir: Path) -> ModelSpec:
         self._resumed = (workdir / MAPPED).exists() or any(workdir.rglob(f".*{UNFINISHED}"))
@@ -65,33 +63,37 @@ class SceneTester(Tester):
         key = f"choice {mapper.digest(network)}"
         if (best := devices.on_leader(lambda: ledger.get(key))) is None:
             chooser = Chooser(candidates, self.views, self.split, self.config.seed)
-            for part, tiles in chooser.ground():
-                with mapper.job(
-                    network, part.scene, self._path(workdir, part.number), self._tiles(part)
-                ) as job:
-                    with self._timed():  # the map takes these over
-                        bare = job.probabilities([tile.grown(chooser.halo) for tile in _round(part, tiles)])
-                    if bare is not None:
-                        with Progress("choosing the refinement"):
-                            chooser.add(part, tiles, bare)
+
+            def score(part: SplitScene, tiles: Tiles, draft: Draft) -> None:
+                with Progress("choosing the refinement"):
+                    chooser.add(part, tiles, draft.read)
+
+            def near(part: SplitScene, tiles: Tiles) -> tuple[Job, list[Window]]:
+                path, windows = self._path(workdir, part.number), _round(part, tiles)
+                job = Job(part.scene, path, partial(score, part, tiles), self._tiles(part))
+                return job, [window.grown(chooser.halo) for window in windows]
+
+            mapper.classify(network, itertools.starmap(near, chooser.ground()))
             best = devices.on_leader(lambda: ledger.put(key, chooser.best()))
         return self._with_head(self.task.spec, candidates[best], self._learnt, devices)
 
     def test(self, spec: ModelSpec, network: Any, devices: Devices, workdir: Path) -> Tested | None:
         split, classes = self.split, spec.classes
-        mapped = self._map(spec, network, devices, workdir, True)
         if not devices.is_leader:
-            collections.deque(mapped, 0)
+            self._map(spec, network, devices, workdir, True)
             return None
         scores = SceneScores(split.subset(*self._learnt), self.task.patch, self.task.radius, self.config.seed)
-        for part, bare in mapped:
+
+        def score(part: SplitScene, bare: Any) -> None:
             # Scoring the written file means that the accuracy is that of the map which the user gets.
             scores.add(
                 part, maps.read_at(self._path(workdir, part.number), classes, part.labels.places), bare
             )
+
+        self._map(spec, network, devices, workdir, True, score)
         metrics = scores.metrics() | {"areas": {"map": self._areas(workdir)}}
         scores.recorder.write(workdir)
-        metrics["mapping"] = {"seconds": None if self._resumed else self._seconds}
+        metrics["mapping"] = {"seconds": None if self._resumed else self._mapper_on(network, devices).seconds}
         if spec.refinement:
             metrics["refinement"] = vars(spec.refinement.settings)
         if self._partial:
@@ -119,7 +121,7 @@ class SceneTester(Tester):
     def finish(
         self, spec: ModelSpec, network: Any, devices: Devices, folder: Path, tested: Tested | None
     ) -> Tested | None:
-        collections.deque(self._map(spec, network, devices, folder, False), 0)
+        self._map(spec, network, devices, folder, False)
         if tested is None:
             return None
         metrics, illustrations = tested
@@ -149,12 +151,6 @@ class SceneTester(Tester):
 
         return replace(spec, refinement=Refinement.from_stored(*devices.read_on_leader(fit)))
 
-    @contextlib.contextmanager
-    def _timed(self) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._seconds += time.perf_counter() - start
-
     def _mapper_on(self, network: Any, devices: Devices) -> Mapper:
         self._mapper = self._mapper or Mapper(self.task, network, devices)
         return self._mapper
@@ -177,30 +173,49 @@ class SceneTester(Tester):
         return tiles if 4 * len(tiles) * LABELLED_TILE**2 < math.prod(grid.shape) else None
 
     def _map(
-        self, spec: ModelSpec, network: Any, devices: Devices, folder: Path, scored: bool
-    ) -> Iterator[tuple[SplitScene, Any]]:
-        """Writes each map that is not written yet, and yields the bare network's classes on the test."""
+        self,
+        spec: ModelSpec,
+        network: Any,
+        devices: Devices,
+        folder: Path,
+        scored: bool,
+        use: Callable[[SplitScene, Any], None] = lambda *_: None,
+    ) -> None:
+        """Writes each map that is not written yet.
+
+        On the leader, `use` gets the scenes in order, each with the bare network's classes on its test.
+        """
         mapper, ledger, survey = self._mapper_on(network, devices), Ledger(folder / MAPPED), self.split.survey
+
+        def store(part: SplitScene, draft: Draft) -> None:
+            out, tested, bare = draft.job.out, (part.roles == TEST) & scored, None
+            if spec.refinement and tested.any():
+                bare = as_text(draft.bare_classes(part.labels.places[tested]))
+            if not survey.listed:
+                maps.write_png(out, folder / "map.png", spec.classes)
+            ledger.put(
+                mapper.key(network, spec.refinement, draft.job), {"stamp": stamps([out]), "bare": bare}
+            )
+            use(part, bare)
+            progress.advance(1)
+
+        def look_up(part: SplitScene) -> tuple[bool, SplitScene, Job]:
+            tiles = self._tiles(part) if scored else None
+            if tiles is not None and not self._partial:
+                self._partial = True
+                log.info("The scored map of a large scene covers only the tiles that hold labels.")
+            job = Job(part.scene, self._path(folder, part.number), partial(store, part), tiles)
+            key = mapper.key(network, spec.refinement, job)
+            return devices.on_leader(partial(_is_written, ledger, key, job.out)), part, job
+
         with Progress("scenes", len(survey.entries) * survey.listed, "scenes") as progress:
-            for part in map(self.split.scene, range(len(survey.entries))):
-                out, tiles = self._path(folder, part.number), self._tiles(part) if scored else None
-                if tiles is not None and not self._partial:
-                    self._partial = True
-                    log.info("The scored map of a large scene covers only the tiles that hold labels.")
-                with mapper.job(network, part.scene, out, tiles) as job:
-                    key, tested = job.key(spec.refinement), (part.roles == TEST) & scored
-                    if not devices.on_leader(partial(_is_written, ledger, key, out)):
-                        with self._timed():
-                            job.write(spec.refinement)
-                        if devices.is_leader:
-                            bare = None
-                            if spec.refinement and tested.any():
-                                bare = as_text(job.bare_classes(part.labels.places[tested]))
-                            if not survey.listed:
-                                maps.write_png(out, folder / "map.png", spec.classes)
-                            ledger.put(key, {"stamp": stamps([out]), "bare": bare})
-                yield part, (ledger.get(key) or {}).get("bare")
-                progress.advance(1)
+            every = map(look_up, map(self.split.scene, range(len(survey.entries))))
+            for written, alike in itertools.groupby(every, lambda found: found[0]):
+                if not written:
+                    mapper.write(network, spec.refinement, (job for *_, job in alike))  # noqa: B031
+                for _, part, job in alike if written and devices.is_leader else ():  # noqa: B031
+                    use(part, ledger.get(mapper.key(network, spec.refinement, job))["bare"])
+                    progress.advance(1)
 
     def _attention(self, network: Any, part: SplitScene) -> list[AttentionExample]:
         """The attention maps at a test pixel of each of the commonest classes."""
@@ -225,7 +240,7 @@ def _is_written(ledger: Ledger, key: str, out: Path) -> bool:
     return bool((ledger.get(key) or {}).get("stamp") == stamps([out]))
 
 
-def _round(part: SplitScene, tiles: list[tuple[Window, np.ndarray]]) -> list[Window]:
+def _round(part: SplitScene, tiles: Tiles) -> list[Window]:
     """Small windows that hold the labels of some tiles."""
     places = part.labels.places[np.concatenate([chosen for _, chosen in tiles])]
     return [tile for tile, *_ in tiles_with(part.scene.grid, LABELLED_TILE, places)]

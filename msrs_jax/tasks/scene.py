@@ -90,6 +90,17 @@ class SceneTask(Task[Options]):
         unchanged = Normaliser.of(np.zeros(normaliser.channels), np.ones(normaliser.channels))
         return SmoothedRaster(scene.image, normaliser, self.spec.smoothing), unchanged
 
+    def read_tile(self, scene: Scene, tile: Window, halo: int) -> Batch:
+        """A tile with a `halo` that mirrors at the scene's edge, for `tile_image`."""
+        if self.spec.smoothing:
+            return self.spec.smoothing.read(scene, tile, halo)
+        return {"image": self.spec.normalisers["image"](*scene.image.read(tile.grown(halo)))}
+
+    def tile_image(self, tile: Inputs) -> jax.Array:
+        """On the device: the network's float32 input, from what `read_tile` gave."""
+        smoothing = self.spec.smoothing
+        return smoothing.apply(self.spec.normalisers["image"], tile) if smoothing else tile["image"]
+
     def describe_values(self) -> str:
         """How the input named `picture_input` is made from a pixel's bands, for an export's description."""
         name, spec = self.picture_input, self.spec

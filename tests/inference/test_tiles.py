@@ -1,15 +1,17 @@
 import contextlib
+from threading import Event
 
 import numpy as np
 import pytest
 from flax import nnx
 
 from msrs_jax.errors import UserError
-from msrs_jax.inference.tiles import classify_scene, tile_windows
+from msrs_jax.inference.tiles import Tile, _rounds, classify_scene, stream, tile_windows
 from msrs_jax.io.grid import Grid
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.scene import Scene
 from msrs_jax.parallel.mesh import Devices
+from msrs_jax.progress import Progress
 
 
 class Echo:
@@ -58,17 +60,27 @@ def test_an_overflow_is_an_error_and_not_a_class():
         list(classify_scene(Echo(), nnx.Module(), Devices(), scene))
 
 
-def test_a_cpu_ends_each_tile_before_it_starts_the_next():
-    events = []
+@pytest.mark.parametrize(("platform", "queued"), [("cpu", 1), ("tpu", 2)])
+def test_the_next_round_is_read_meanwhile_and_only_an_accelerator_has_it_queued(platform, queued):
+    devices, scene, launched, read_next = Devices(), Scene(ArrayRaster(np.ones((4, 12, 1)))), [], Event()
+    devices.platform = platform
 
-    class Result(np.ndarray):
-        def block_until_ready(self):
-            events.append("end")
+    def read(tiles, device):
+        if tiles[device].window.col:
+            read_next.set()
+        return np.ones((4, 4, 1), np.float32)
 
-    def program(*_):
-        events.append("start")
-        return np.ones((1, 4, 4, 1)).view(Result)
+    def run(stack):
+        assert read_next.wait(60)
+        launched.append(stack)
+        return stack
 
-    scene = Scene(ArrayRaster(np.ones((4, 12, 1), np.float32)))
-    assert len(list(classify_scene(Echo(), nnx.Module(), Devices(), scene, program=program))) == 3
-    assert events[:5] == ["start", "end", "start", "end", "start"]
+    rounds = stream(devices, [Tile(scene, at) for at in tile_windows(scene.grid, 4)], read, run, ("map",))
+    assert [len(launched) for _ in rounds] == [queued, queued + 1, 3]
+
+
+def test_a_round_takes_tiles_of_several_scenes_but_only_of_one_type():
+    scenes = [Scene(ArrayRaster(np.ones((4, 8, 1), dtype))) for dtype in ("u2", "u2", "u2", "f4")]
+    tiles = [Tile(scene, at, i) for i, scene in enumerate(scenes) for at in tile_windows(scene.grid, 4)]
+    rounds = _rounds(tiles, 4, Progress(""))
+    assert [[tile.job for tile in some] for some in rounds] == [[0, 0, 1, 1], [2, 2], [3, 3]]

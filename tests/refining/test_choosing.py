@@ -62,5 +62,5 @@ def test_validation_finds_out_whether_smoothing_helps(field, noise, smoothed, tm
     candidates = [Settings(smoothing=steps) for steps in ((0, 16) if smoothed else (16, 0))]
     chooser = Chooser(candidates, Views(mnf, fit_guide(scene.image, mnf)), split, 0)
     for part, tiles in chooser.ground():
-        chooser.add(part, tiles, network)
+        chooser.add(part, tiles, network.read)
     assert chooser.best() == 1

@@ -1,18 +1,25 @@
 """Smoothing and refinement a tile at a time, against plain loops over the whole scene."""
 
+from dataclasses import replace
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
 from scipy.special import softmax
 
 from msrs_jax.datasets.normalise import Normaliser, fit_mnf, fit_standardiser
+from msrs_jax.inference.refiner import Refiner
+from msrs_jax.inference.tiles import Tile, stream
 from msrs_jax.io.grid import Grid, Window, tile_windows
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.rasters.scratch import Scratch
 from msrs_jax.io.scene import Scene
+from msrs_jax.parallel.mesh import Devices
 from msrs_jax.refining.head import fit_head
 from msrs_jax.refining.refinement import Refinement, Settings
 from msrs_jax.refining.smoothing import SmoothedRaster, Smoothing, diffuse, fit_guide
-from msrs_jax.refining.views import Views, window_statistics
+from msrs_jax.refining.views import Views, _statistics_on_device, window_statistics
 
 
 def plain_diffusion(values, guide, valid, steps):
@@ -66,16 +73,39 @@ def test_a_smoothed_raster_reads_the_same_in_any_window():
         np.testing.assert_allclose(read, expected[window.slices], atol=1e-5)
 
 
-def test_window_statistics_leave_out_nodata():
+@pytest.mark.parametrize("statistics", [window_statistics, jax.jit(_statistics_on_device)])
+def test_window_statistics_leave_out_nodata_and_keep_a_small_deviation(statistics):
     rng = np.random.default_rng(0)
-    values, valid = rng.normal(size=(6, 7, 2)), rng.random((6, 7)) > 0.3
-    mean, deviation = window_statistics(values, valid)
+    values, valid = rng.normal(3, 1e-3, (6, 7, 2)), rng.random((6, 7)) > 0.3
+    mean, deviation = statistics(values, valid)
     near = values[:4, 2:7][valid[:4, 2:7]]
     np.testing.assert_allclose([mean[1, 4], deviation[1, 4]], [near.mean(0), near.std(0)], atol=1e-6)
 
 
-@pytest.mark.parametrize(("view", "ratio"), [(None, None), ("pixel", None), ("window", 2), ("region", None)])
-def test_refined_tiles_have_no_seams(view, ratio, tmp_path):
+def refined(scene, refinement, bare, side):
+    """As a map's second stage makes it."""
+    devices, result = Devices(), np.full(bare.shape, np.nan)
+    refiner, padded = Refiner(refinement, devices, 3), np.pad(bare, ((0, 200), (0, 200), (0, 0)))
+    tiles = [Tile(scene, window) for window in tile_windows(scene.grid, side, scene.largest)]
+    read, run = partial(refiner.read, lambda _, at: padded[at.slices]), partial(refiner.run, refinement.head)
+    for done in stream(devices, tiles, read, run, ("map", "probabilities")):
+        for tile, layers in done.fetch():
+            assert np.array_equal(layers["map"] > 0, scene.image.read(tile.inside)[1])
+            result[tile.inside.slices] = layers["probabilities"]
+    return result
+
+
+@pytest.mark.parametrize(
+    ("view", "ratio", "steps", "side", "largest"),
+    [
+        (None, None, 7, 26, None),
+        ("pixel", None, 0, 60, Grid(90, 200)),
+        ("window", 2, 7, 26, None),
+        ("region", None, 7, 35, Grid(70, 190)),
+    ],
+)
+def test_refined_tiles_have_no_seams(view, ratio, steps, side, largest, monkeypatch):
+    monkeypatch.setattr("msrs_jax.inference.refiner.CHUNK", 500)
     scene, views = scene_of(70, 120, ratio)
     rng, valid = np.random.default_rng(1), scene.image.read()[1]
     bare = (softmax(rng.normal(size=(70, 120, 3)), -1) * valid[..., None]).astype(np.float32)
@@ -87,24 +117,25 @@ def test_refined_tiles_have_no_seams(view, ratio, tmp_path):
         head = fit_head(x, np.digitize(x[:, 0], [-0.5, 0.5]), np.ones(len(x)), **options)
         logits = head(features.reshape(70 * 120, -1)).reshape(bare.shape)
         expected = softmax(0.25 * np.log(bare + 1e-30) + 0.75 * logits, -1)
-    expected = diffuse(expected, np.sqrt(0.5) * views.guide(*scene.image.read()), valid, 7)
+    expected = diffuse(expected, np.sqrt(0.5) * views.guide(*scene.image.read()), valid, steps)
 
-    made = Refinement(Settings(view, 0.75, 7), views, head)
+    made = Refinement(Settings(view, 0.75, steps), views, head)
     stored = Refinement.from_stored(made.to_json(), made.arrays())
-    network, blended = (Scratch(tmp_path, scene.grid, 3, np.float32) for _ in range(2))
-    network.write(scene.grid.window, bare)
-    result = np.full(bare.shape, np.nan)
-    for tile in tile_windows(scene.grid, 26) if view else ():
-        if (mixed := stored.blended(scene, network, tile)) is not None:
-            blended.write(tile.within(scene.grid.window), mixed)
-    smoothed = (
-        stored.smoothed(scene, blended if view else network, tile) for tile in tile_windows(scene.grid, 26)
-    )
-    for window, probabilities, good in filter(None, smoothed):
-        assert np.array_equal(good, valid[window.slices])
-        result[window.slices] = probabilities
+    result = refined(replace(scene, largest=largest), stored, bare, side)
     np.testing.assert_allclose(result[valid], expected[valid], atol=2e-4)
     np.testing.assert_allclose(result[valid].sum(-1), 1, atol=1e-4)
+
+
+@pytest.mark.parametrize(("side", "largest"), [(40, None), (11, None), (16, Grid(30, 60))])
+def test_a_device_smooths_a_tile_s_input_as_the_host_does(side, largest):
+    scene, views = scene_of(23, 31)
+    scene, smoothing = replace(scene, largest=largest), Smoothing(views.guide, 3)
+    whole = SmoothedRaster(scene.image, views.components, smoothing).read(scene.grid.window.grown(4))[0]
+    apply = jax.jit(partial(smoothing.apply, views.components))
+    for tile in tile_windows(scene.grid, side, largest):
+        rows, cols = tile.within(scene.grid.window).grown(4)[2:]
+        found = apply(smoothing.read(scene, tile, 4))[:rows, :cols]
+        np.testing.assert_allclose(found, whole[tile.row :, tile.col :][:rows, :cols], atol=1e-5)
 
 
 def test_a_scratch_file_gives_back_any_window(tmp_path):

@@ -33,7 +33,7 @@ def small_tiles():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(DenseTask, "tile_size", 32)
         patch.setattr(scene_tester, "LABELLED_TILE", 8)
-        patch.setattr(mapping, "tile_side", lambda *_: 32)
+        patch.setattr(refinement.Refinement, "tile_size", lambda *_: 32)
         patch.setattr(refinement, "_TILE_VALUES", 1)
         yield
 
@@ -101,9 +101,9 @@ def test_a_stopped_predict_goes_on_in_every_stage_to_the_same_bytes(keys, run, t
         return {path.name: path.read_bytes() for path in folder.iterdir()}
 
     expected, every = files("straight"), [note[1:] for note in notes]
-    assert len(every) == 3 * 24 and len(expected) == 3
+    assert len(every) == 2 * 24 and len(expected) == 3
     notes.clear()
-    for notes.stop in (5, 30, 60):
+    for notes.stop in (5, 30, 40):
         with pytest.raises(KeyboardInterrupt):
             files("stopped")
         assert [path.name for path in (tmp_path / "stopped").iterdir()] == [".m.tif.msrs-tiles"]
@@ -141,14 +141,15 @@ def test_a_train_stopped_in_its_final_map_has_its_models_and_maps_no_tile_twice(
         (folder / name).unlink()
     for name in ("model", "final/model"):
         shutil.rmtree(folder / name)
-    notes, write = Notes(monkeypatch), mapping.Job.write
+    notes, write = Notes(monkeypatch), mapping.Mapper.write
 
-    def stopping(job, *arguments):
-        assert (job._out.parent / "model").is_dir()
-        notes.stop = notes.stop or (len(notes) + 30 if job._out.parent.name == "final" else None)
-        write(job, *arguments)
+    def stopping(mapper, network, refined, jobs):
+        (job,) = jobs
+        assert (job.out.parent / "model").is_dir()
+        notes.stop = notes.stop or (len(notes) + 30 if job.out.parent.name == "final" else None)
+        write(mapper, network, refined, [job])
 
-    monkeypatch.setattr(mapping.Job, "write", stopping)
+    monkeypatch.setattr(mapping.Mapper, "write", stopping)
     with pytest.raises(KeyboardInterrupt):
         train(config, folder)
     with caplog.at_level(logging.INFO, "msrs_jax"):
@@ -197,10 +198,11 @@ def test_records_of_a_large_scene_give_the_batches_of_a_held_one(keys, data_dir,
 KILLED = """
 import os, sys
 from msrs_jax import cli
-from msrs_jax.inference import journal, mapping
+from msrs_jax.inference import journal
+from msrs_jax.refining.refinement import Refinement
 from msrs_jax.tasks.dense import DenseTask
 
-DenseTask.tile_size, mapping.tile_side, journal.SECONDS_BETWEEN_SAVES = 32, lambda *_: 32, 0
+DenseTask.tile_size, Refinement.tile_size, journal.SECONDS_BETWEEN_SAVES = 32, lambda *_: 32, 0
 note, left = journal.TileJournal.note, [int(sys.argv[1])]
 
 def dying(*arguments):
@@ -220,7 +222,7 @@ def test_a_killed_predict_goes_on_to_the_same_bytes(keys, run, tmp_path):
         words = [tiles, run[0], "--image", keys["data.image"], "--out", tmp_path / name]
         return subprocess.run([sys.executable, "-c", KILLED, *map(str, words)], cwd=tiny.ROOT).returncode
 
-    # No command is let finish 31 tiles, of 72.
-    assert [command(31, "a.tif") for _ in range(3)] == [-signal.SIGKILL, -signal.SIGKILL, 0]
+    # No command is let finish 21 tiles, of 48.
+    assert [command(21, "a.tif") for _ in range(3)] == [-signal.SIGKILL, -signal.SIGKILL, 0]
     assert command(0, "b.tif") == 0 and not hidden(tmp_path)
     assert (tmp_path / "a.tif").read_bytes() == (tmp_path / "b.tif").read_bytes()
