@@ -67,13 +67,13 @@ def run_once(
 
 def continued(config: Config, path: Path, kept: dict[str, Any]) -> Config:
     """`config`, with the values that the run began with where a shipped config has changed since."""
-    if kept:
+    if told := {key: x for key, x in kept.items() if config.runs > 1 or key != "train.devices_per_run"}:
         now = flatten(config)
         log.warning(
             "%s began with other values than this config has now, and keeps its stored ones: %s."
             " For the new values, choose another --workdir.",
             path,
-            ", ".join(f"{key}={value} (now {now[key]})" for key, value in kept.items()),
+            ", ".join(f"{key}={value} (now {now[key]})" for key, value in told.items()),
         )
     return with_stored(config, kept)
 

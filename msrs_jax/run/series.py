@@ -94,6 +94,7 @@ class Runner:
             )
             classes = problem.task.spec.classes
             class_weights(config.train.class_weights, classes, np.ones(len(classes)))
+            problem.task.build()
             start = experiment.Start.of(config, problem, devices)
             self._team.in_each_folder(lambda: start.check(folder)[0])
         return start

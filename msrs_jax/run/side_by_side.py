@@ -1,6 +1,7 @@
 """Several runs at once in one process: a thread for each group of its devices."""
 
 import contextvars
+import importlib
 import logging
 import signal
 import threading
@@ -13,6 +14,7 @@ import jax
 
 from msrs_jax.config.schema import Config
 from msrs_jax.errors import Stopped, UserError
+from msrs_jax.fast.cpu import native
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.progress import Watch, watched
 from msrs_jax.sharing import Kept, sharing_programs
@@ -20,6 +22,8 @@ from msrs_jax.sharing import Kept, sharing_programs
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.25
+# What a run imports on its way. Threads that import one package at once may find it half loaded.
+_LOADED_LATE = ("grain", "orbax.checkpoint", "scipy.ndimage", "sklearn.ensemble", "sklearn.svm")
 
 
 class Job(NamedTuple):
@@ -97,6 +101,9 @@ def in_threads(
             errors.append(error)
             signals.append(signal.SIGTERM)
 
+    for name in _LOADED_LATE if len(groups) > 1 else ():
+        importlib.import_module(name)
+    native.enabled()  # which may have to compile the CPU kernels
     queue = Queue(jobs, named)
     threads = [
         threading.Thread(target=contextvars.copy_context().run, args=[serve, devices], daemon=True)

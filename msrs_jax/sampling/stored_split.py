@@ -11,13 +11,11 @@ import numpy as np
 from msrs_jax.datasets.roles import ROLE_NAMES, TEST, TRAIN, UNUSED, VALIDATION
 from msrs_jax.datasets.scene_folders import SPLITS
 from msrs_jax.datasets.scene_lists import named_columns
+from msrs_jax.datasets.split_raster import read_roles
 from msrs_jax.errors import UserError, some
 from msrs_jax.io.classes import csv_text
 from msrs_jax.io.grid import Grid
 from msrs_jax.io.labels.pixels import Labels
-from msrs_jax.io.labels.runs import Runs
-from msrs_jax.io.rasters.align import Placement, coincide
-from msrs_jax.io.rasters.reader import open_plane
 from msrs_jax.io.tables import tidy
 from msrs_jax.sampling.pixels import near
 from msrs_jax.sampling.quotas import announce, role_counts
@@ -27,20 +25,6 @@ log = logging.getLogger(__name__)
 
 _COLUMNS = {"file": ("scene", "file", "filename", "image", "name", "path"), "split": ("split", "set", "role")}
 _ROLES = {word: ROLE_NAMES.index(name) for word, name in (SPLITS | {"unused": "unused"}).items()}
-
-
-def read_roles(path: str | Path, grid: Grid, scene: str) -> Runs:
-    """A split.tif, which must lie on the `grid` of the file named `scene`."""
-    raster = open_plane(path)
-    if raster.bands != 1 or not coincide(Placement(raster.grid, grid, raster.name)):
-        raise UserError(
-            f"{path} ({raster.grid}) is not one band on the grid of {scene} ({grid}). Give the "
-            "split.tif of a run on this scene."
-        )
-    roles = Runs.of_raster(raster, "reading the split")
-    if not UNUSED <= roles.codes.min() <= roles.codes.max() <= TEST:
-        raise UserError(f"{path} holds values outside 0 to 3, so it is not a split. Give a run's split.tif.")
-    return roles
 
 
 def reused_pixels(source: str, labels: Labels, grid: Grid, scene: str, radius: int) -> PixelSplit:

@@ -3,13 +3,13 @@
 The split is drawn once, with room for the largest training and validation sets and the widest patch.
 """
 
-import dataclasses
 import hashlib
+import json
 import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from msrs_jax.config import Config, override
+from msrs_jax.config import Config, SplitConfig, override
 from msrs_jax.errors import some
 
 log = logging.getLogger(__name__)
@@ -41,9 +41,11 @@ def room_needed(config: Config, patch: tuple[int, int] | None) -> Room:
         data.label_field,
         data.ignore,
     )
-    ground = labels, data.background, dataclasses.replace(split, train=0, val=0)
+    # Without the defaults, so that it stays the same when a release adds a key.
+    rules = {key: x for key, x in vars(split).items() if x != getattr(SplitConfig, key)}
+    ground = labels, data.background, rules | {"train": None, "val": None}
     needed = {key: value for key, value in needed.items() if getattr(split, key) is None}
-    return needed | {"ground": hashlib.sha256(repr(ground).encode()).hexdigest()[:12]}
+    return needed | {"ground": hashlib.sha256(json.dumps(ground, sort_keys=True).encode()).hexdigest()[:12]}
 
 
 def rooms(needs: Mapping[str, Room], earlier: Mapping[str, Room]) -> dict[str, Room]:

@@ -1,10 +1,13 @@
 """From the text of `--sweep` to configs, folders and shared splits, with no training."""
 
+import json
 import re
 
 import pytest
 
+from msrs_jax.config import load_config, override
 from msrs_jax.errors import UserError
+from msrs_jax.run.series_folder import SeriesFolder
 from msrs_jax.sweeps import Sweep, Variant, manifest, same_test
 from msrs_jax.sweeps.axes import axes_of
 from msrs_jax.sweeps.grid import combinations
@@ -110,3 +113,16 @@ def test_added_values_join_the_split_where_they_fit():
     assert first[0.05] == first[0.1] and (first[0.1]["reserve_train"], first[0.1]["buffer"]) == (0.1, 2)
     later = same_test.rooms(needs([0.02, 0.05, 0.2, 0.3, 5]), first)
     assert [room["reserve_train"] for _, room in sorted(later.items())] == [0.1, 0.1, 0.3, 0.3, 5]
+
+
+def test_an_earlier_release_s_series_keeps_its_split_batch_and_may_grow(tmp_path):
+    config, folder = load_config("sms_aacf_ip", {"runs": 2}), SeriesFolder(tmp_path)
+    folder.begin(config, {}, 1, [])
+    stored = json.loads((tmp_path / "config.json").read_text())
+    del stored["config"]["train"]["devices_per_run"]
+    (tmp_path / "run_0/model").mkdir(parents=True)
+    for run in (tmp_path, tmp_path / "run_0"):
+        (run / "config.json").write_text(json.dumps(stored))
+    assert folder.kept_values(override(config, {"runs": 3})) == {"train.devices_per_run": None}
+    with pytest.raises(UserError, match="runs was 2 and is now 1"):
+        folder.kept_values(override(config, {"runs": 1}))
