@@ -8,6 +8,7 @@ import os
 import shutil
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from msrs_jax.planning import stand_in
 from msrs_jax.planning.estimate import estimate
 from msrs_jax.planning.hardware import Target
 from msrs_jax.planning.programs import AbsentDevices, Program, Programs
+from msrs_jax.planning.whole_run import whole_run
 from msrs_jax.run.kinds import load_problem
 from msrs_jax.run.problem import Problem
 
@@ -72,14 +74,17 @@ def assess(program: Program, target: Target, memory: int) -> dict[str, Any]:
 
 def _problem(
     config: Config, sizes: dict[str, int] | None, folder: Path, stack: contextlib.ExitStack
-) -> Problem:
+) -> tuple[Problem, float]:
+    """With the CPU seconds that preparing it took."""
     if sizes is None:
-        return load_problem(config)
+        began = time.process_time()
+        return load_problem(config), time.process_time() - began
     if config.model.task != "dense" or not getattr(config.model, "weights", None):
         os.environ["MSRS_DATA_DIR"] = str(folder / "data")  # so that no records of generated data are kept
     logging.disable(logging.WARNING)  # remarks on data that are not the user's
     try:
-        return load_problem(stack.enter_context(stand_in.generated(config, sizes, folder / "chips")))
+        generated = stack.enter_context(stand_in.generated(config, sizes, folder / "chips"))
+        return _problem(generated, None, folder, stack)
     except UserError as error:
         flags = " ".join(f"--{key} {value}" for key, value in sizes.items())
         raise UserError(f"With generated data ({flags}): {error}") from None
@@ -109,11 +114,13 @@ def answer(request: dict[str, Any], folder: Path) -> dict[str, Any]:
         ],  # which no output may replace
     }
     with contextlib.ExitStack() as stack:
-        programs = Programs(_problem(config, sizes, folder, stack), config, devices, folder)
+        problem, preparing = _problem(config, sizes, folder, stack)
+        programs = Programs(problem, config, devices, folder)
         for name in request["programs"]:
             if program := getattr(programs, name)():
                 print(f"Compiling {name} for {target}.", file=sys.stderr, flush=True)
             found[name] = program and assess(program, target, devices.memory())
+        found["whole_run"] = whole_run(programs, found, preparing)
     return found | {"fits": all(found[name]["fits"] for name in request["programs"] if found[name])}
 
 
