@@ -9,8 +9,12 @@ recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 11))' >/dev/null
 
 if [[ -n $requirement ]]; then
   # The usual images have Python 3.10 and no venv module. uv needs neither, and fetches a newer Python.
-  command -v uv >/dev/null || python3 -m pip install --quiet --user uv
-  PATH=$PATH:$HOME/.local/bin
+  # Ubuntu 24.04 refuses pip's --user, but not --target.
+  PATH=$PATH:$HOME/.local/bin:$HOME/.msrs-uv/bin
+  if ! command -v uv >/dev/null && ! python3 -m pip install --quiet --upgrade --target "$HOME/.msrs-uv" uv; then
+    echo "error: pip could not install uv on $HOSTNAME. Install python3-pip or uv on every worker." >&2
+    exit 2
+  fi
   if [[ -z $python ]]; then
     python=$folder/bin/python
     recent "$python" || uv venv --quiet --clear --python 3.11 "$folder"
