@@ -18,9 +18,10 @@ def describe(path: str | Path) -> dict[str, Any]:
     `kind` is "raster", "arrays" (several variables), "vector", "classes" (a CSV), "chips" (a folder) or
     "scenes" (a folder or archive of several, with each one's name, image and split).
     """
+    from msrs_jax.datasets.bucket_inputs import local_input
     from msrs_jax.reporting.file_summary import summarise
 
-    return {"format_version": FORMAT_VERSION, "path": str(path), **summarise(str(path))}
+    return {"format_version": FORMAT_VERSION, "path": str(path), **summarise(str(local_input(path)))}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

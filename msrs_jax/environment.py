@@ -3,11 +3,12 @@
 import contextlib
 import os
 import platform
+import re
 from pathlib import Path
 
 import platformdirs
 
-from msrs_jax.errors import require_local
+from msrs_jax.errors import UserError, require_local
 
 keeps_programs = False  # the commands turn it on: in a program of the user's own, our code may be patched
 
@@ -64,3 +65,16 @@ def data_dir() -> Path:
 def cache_dir() -> Path:
     """Where compiled kernels and programs go. All of it can be rebuilt."""
     return _folder("MSRS_CACHE_DIR", platformdirs.user_cache_path("msrs_jax") / "compiled")
+
+
+def copies_dir() -> Path:
+    """Where the copies of what lies in buckets go."""
+    return data_dir().absolute() / "buckets"
+
+
+def as_typed(message: str) -> str:
+    """With the addresses that the user knows, in place of their copies and of what a Path makes of them."""
+    if "/buckets/" in message:
+        with contextlib.suppress(UserError):  # the message may be about MSRS_DATA_DIR itself
+            message = re.sub(rf"{re.escape(str(copies_dir()))}/\w+/", "gs://", message)
+    return re.sub(r"\bgs:/(?!/)", "gs://", message)

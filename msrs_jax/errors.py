@@ -38,12 +38,14 @@ def some(items: Sequence[str]) -> str:
     return ", ".join(items[:_LISTED]) + more
 
 
-def require_local(path: object, name: str) -> None:
-    """Refuses an address such as gs://bucket/run, of which a Path would make a local folder "gs:"."""
+def require_local(path: object, name: str, *, or_bucket: bool = False) -> None:
+    """Refuses an address such as s3://bucket/run, of which a Path would make a local folder "s3:"."""
     if found := re.match(r"([A-Za-z][\w+.-]+):/+([^/]*)/?(.*)|/vsi(\w+)/([^/]*)/?(.*)", str(path)):
         scheme, bucket, rest = (part for part in found.groups() if part is not None)
-        mount = f"gcsfuse --rename-dir-limit=1000 {bucket} /mnt/bucket" if scheme in ("gs", "gcs") else ""
+        if or_bucket and found[1] == "gs":
+            return
         raise UserError(
-            f"{name} is in {scheme}://{bucket}, but must be a path in the file system. Mount the bucket"
-            f"{mount and f' ({mount})'} and give /mnt/bucket/{rest}, or use a local folder and copy it."
+            f"{name} is in {scheme}://{bucket}, but must be a path in the file system"
+            f"{' or begin with gs://' * or_bucket}. Mount the bucket and give /mnt/bucket/{rest}, or use a"
+            " local folder and copy it."
         )

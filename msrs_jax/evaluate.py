@@ -38,6 +38,7 @@ def evaluate(
     Labelled pixels that the map leaves out count as wrong: `unmapped` says how many there are, and
     `oa_where_mapped` is the accuracy without them.
     """
+    from msrs_jax.datasets.bucket_inputs import local_input
     from msrs_jax.evaluation.metrics import ratio, score
     from msrs_jax.io.held_arrays import as_paths
     from msrs_jax.io.labels import reading
@@ -50,6 +51,7 @@ def evaluate(
     from msrs_jax.io.rasters.reader import open_plane
     from msrs_jax.io.source import find_source
 
+    map, labels, classes, split = (local_input(given) for given in (map, labels, classes, split))
     with as_paths(map, labels, split) as (map, labels, split):
         source = find_labels(labels)
         listed = read_classes(find_source(classes).path) if classes else []
@@ -128,23 +130,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from msrs_jax.datasets.bucket_inputs import local_input
+    from msrs_jax.io.buckets import staged
     from msrs_jax.io.outputs import Output, claim, files_of
     from msrs_jax.io.own_outputs import Kind
     from msrs_jax.io.seals import write_json
 
     names = ("label_field", "ignore", "classes", "background", "split", "map_nodata")
     options = {name: getattr(arguments, name) for name in names}
-    if out := arguments.json and Path(arguments.json).expanduser():
-        given = arguments.map, arguments.labels, arguments.classes, arguments.split
-        inputs = [file for text in given for file in files_of(text)]
-        claim([Output(out, Kind.SCORES)], inputs, overwrite=arguments.overwrite)
-    result = evaluate(arguments.map, arguments.labels, **options)
+    with staged([arguments.json or None]) as (out,):
+        if out:
+            given = arguments.map, arguments.labels, arguments.classes, arguments.split
+            inputs = [file for text in given for file in files_of(local_input(text))]
+            claim([Output(out, Kind.SCORES)], inputs, overwrite=arguments.overwrite)
+        result = evaluate(arguments.map, arguments.labels, **options)
+        if out:
+            write_json(out, result)
     if arguments.split is None and (beside := Path(arguments.map).with_name("split.tif")).is_file():
         log.warning(
             "These figures include any training pixels. For test pixels alone, add --split %s", beside
         )
-    if out:
-        write_json(out, result)
     show(_as_text(result))
 
 

@@ -7,9 +7,10 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from msrs_jax import cli
+from msrs_jax import cli, runtime
 from msrs_jax.config.code import user_code
 from msrs_jax.config.own import OwnNetwork
+from msrs_jax.environment import as_typed
 from msrs_jax.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -35,8 +36,7 @@ def export(
     `overwrite` lets both replace files that are not an unchanged export. `network` is the class, or
     "FILE.py:CLASS", for a run of your own network.
     """
-    from msrs_jax.io.outputs import Output, claim
-    from msrs_jax.io.own_outputs import Kind
+    from msrs_jax.io.buckets import is_address, staged
     from msrs_jax.run.folder import model_path
 
     if format not in FORMATS:
@@ -46,7 +46,19 @@ def export(
             "--format onnx needs the packages onnx and onnxruntime. Install the `onnx` extra:"
             " pip install -e '.[onnx]', or MSRS_EXTRAS=onnx for launch/run.sh."
         )
-    model, out = model_path(Path(run)), Path(out).expanduser()
+    model = model_path(Path(run), with_map=format == "onnx")
+    with staged([out]) as (file,):
+        assert file is not None
+        description = _write(run, model, file, format, overwrite, network)
+    return Path(f"{out}.json") if is_address(out) else description
+
+
+def _write(
+    run: str | Path, model: Path, out: Path, format: str, overwrite: bool, network: str | type | None
+) -> Path:
+    from msrs_jax.io.outputs import Output, claim
+    from msrs_jax.io.own_outputs import Kind
+
     description = Path(f"{out}.json")
     claim([Output(out, Kind.NETWORK), Output(description, Kind.DESCRIPTION)], overwrite=overwrite)
     if format != "onnx" and out.suffix.lower() == ".onnx":
@@ -119,8 +131,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    runtime.cpu_only()
     options = {name: getattr(arguments, name) for name in ("format", "overwrite", "network")}
-    print(f"Wrote {arguments.out} and {export(arguments.run, arguments.out, **options)}")
+    description = export(arguments.run, arguments.out, **options)
+    print(as_typed(f"Wrote {arguments.out} and {description}"))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from typing import Any
 
 from msrs_jax import cli, runtime
 from msrs_jax.config.values import convert
+from msrs_jax.environment import as_typed
 from msrs_jax.errors import UserError, require_local
 from msrs_jax.inference.request import Request
 from msrs_jax.parallel.hosts import add_host_arguments, cluster, has_peers, speak, speaks
@@ -48,10 +49,11 @@ def predict(
         raise UserError("--min-area applies to --polygons alone. Give that too.")
     named = out, probabilities, confidence, polygons
     for path in named:
-        require_local(path, "An output")
-    outputs = [None if path is None else Path(path).expanduser() for path in named]
+        require_local(path, "An output", or_bucket=True)
     chosen = convert("--bands", bands, tuple[str, ...])
 
+    from msrs_jax.datasets.bucket_inputs import local_input
+    from msrs_jax.io.buckets import is_address, staged
     from msrs_jax.parallel.mesh import Devices
     from msrs_jax.run.leader import led_by_model
     from msrs_jax.run.stored_model import load_model
@@ -60,15 +62,16 @@ def predict(
     speak(devices.is_leader)
     task, module = load_model(run, devices, network)
     model = model_path(Path(run)) if devices.is_leader else None
-    request = Request(model, image, pan, chosen, nodata, min_area, overwrite, *outputs)
+    image, pan = local_input(image, may_list=task.options.task != "chips"), local_input(pan)
     if task.options.task == "chips":  # each kind's libraries take a second to load
         from msrs_jax.inference.chips import apply_model
     else:
         from msrs_jax.inference.prediction import apply_model
-    with devices.in_use():
+    with devices.in_use(), staged(named, writes=devices.is_leader) as outputs:
+        request = Request(model, image, pan, chosen, nodata, min_area, overwrite, *outputs)
         ids = apply_model(task, module, devices, request)
     devices.on_leader(lambda: None)
-    return request.out or ids
+    return out if is_address(out) else request.out or ids
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -98,18 +101,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--min-area", type=float, default=0, metavar="HECTARES", help="of those polygons")
     parser.add_argument("--overwrite", action="store_true", help="replace even a file that is not ours")
     cli.add_network_argument(parser)
+    parser.add_argument(
+        "--all-workers", action="store_true", help="on a TPU pod: join the others, which run this command too"
+    )
     add_host_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     with runtime.loading():
-        runtime.start(cluster(arguments))
+        runtime.start(cluster(arguments, whole_pod=arguments.all_workers))
         importlib.import_module("msrs_jax.inference.mapping")
     names = "pan probabilities confidence bands nodata polygons min_area overwrite network"
     extras = {name: getattr(arguments, name) for name in names.split()}
     out = predict(arguments.run, arguments.image, arguments.out, **extras)
     if speaks():
-        print(f"Wrote {out}" + f" on {socket.gethostname()}" * has_peers())
+        print(as_typed(f"Wrote {out}") + f" on {socket.gethostname()}" * has_peers())
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import argparse
 
-from msrs_jax import cli
+from msrs_jax import cli, runtime
 from msrs_jax.config import Config, load_config, override
 
 
@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    runtime.cpu_only()
     for counts in prepare(load_config(arguments.config, arguments.overrides)):
         print(f"Ready: {counts['train']:,} training and {counts['validation']:,} validation samples.")
 

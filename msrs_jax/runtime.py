@@ -33,6 +33,13 @@ def loading() -> Iterator[None]:
         gc.enable()
 
 
+def cpu_only() -> None:
+    """An accelerator may be in use for training, and starting a pod's waits for the other workers."""
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    if "jax" in sys.modules:  # which has read the variable already
+        sys.modules["jax"].config.update("jax_platforms", "cpu")
+
+
 def start(hosts: dict[str, Any] | None = None, *, announce: bool = True) -> None:
     """Call before JAX computes anything. `hosts` comes from `cluster`."""
     keep_freed_memory()

@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 from msrs_jax.errors import UserError
-from msrs_jax.parallel.schedulers import slurm, tpu_pod
+from msrs_jax.parallel.schedulers import leave_pod, slurm, tpu_pod
 
 _HEARTBEAT_SECONDS = 30  # how long a silent host is waited for before the others give up
 _joined = False
@@ -20,8 +20,11 @@ def add_host_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--process-id", type=int, metavar="I", help="from 0 to N - 1")
 
 
-def cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
-    """What to give jax.distributed.initialize, or None for a lone process."""
+def cluster(arguments: argparse.Namespace, *, whole_pod: bool = True) -> dict[str, Any] | None:
+    """What to give jax.distributed.initialize, or None for a lone process.
+
+    A pod's worker cannot tell whether the others were started too. Without `whole_pod` it works alone.
+    """
     address, count, index = arguments.coordinator, arguments.num_processes, arguments.process_id
     if (address, count, index) != (None, None, None):
         if (
@@ -36,7 +39,11 @@ def cluster(arguments: argparse.Namespace) -> dict[str, Any] | None:
         if address.startswith(("localhost:", "127.", "[::1]:")):
             given["coordinator_bind_address"] = address  # JAX would listen on every interface
         return given | {"cluster_detection_method": "deactivate"}
-    return slurm(os.environ) or tpu_pod(os.environ)
+    found = slurm(os.environ) or tpu_pod(os.environ)
+    if found == {} and not whole_pod:
+        leave_pod(os.environ)
+        return None
+    return found
 
 
 def join(hosts: dict[str, Any]) -> None:

@@ -3,7 +3,7 @@
 import importlib.util
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +80,14 @@ def tpu_pod(env: Variables) -> dict[str, Any] | None:
         return {} if "," in listed.strip(", ") else None
     alone = (env.get("TPU_PROCESS_BOUNDS") or env.get("TPU_HOST_BOUNDS")) == "1,1,1"
     return None if alone or "TPU_SKIP_MDS_QUERY" in env else {}
+
+
+def leave_pod(env: MutableMapping[str, str]) -> None:
+    """Tells libtpu that this worker's chips are all there are. Otherwise it waits for the other workers."""
+    for name in [name for name in env if name.startswith("MEGASCALE_") or name == "TPU_PROCESS_ADDRESSES"]:
+        del env[name]
+    env.update(TPU_PROCESS_BOUNDS="1,1,1", TPU_HOST_BOUNDS="1,1,1", TPU_WORKER_HOSTNAMES="localhost")
+    env.update(TPU_WORKER_ID="0", CLOUD_TPU_TASK_ID="0")
 
 
 def has_tpu() -> bool:

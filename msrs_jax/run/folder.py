@@ -16,6 +16,8 @@ from msrs_jax.config.schema import Config
 from msrs_jax.errors import UserError, require_local
 from msrs_jax.formats import FORMAT_VERSION, check_version, checkpoint_paths
 from msrs_jax.io.atomic import UNFINISHED, clear_partials, remove, write_json
+from msrs_jax.io.bucket_runs import send_changes, stored_model
+from msrs_jax.io.buckets import is_address
 from msrs_jax.io.run_files import FINAL, MAPPED, OWNED, RESULTS
 
 log = logging.getLogger(__name__)
@@ -40,9 +42,10 @@ def has_model(run: Path) -> bool:
     return any((run.expanduser() / name).is_dir() for name in ("model", "arrays"))
 
 
-def model_path(run: Path) -> Path:
-    require_local(run, "The run")
-    run = run.expanduser()
+def model_path(run: Path, *, with_map: bool = False) -> Path:
+    """For a run in a bucket, that of a copy of its model, and of its map if need be."""
+    require_local(run, "The run", or_bucket=True)
+    run = stored_model(run, with_map) if is_address(run) else run.expanduser()
     if has_model(run):
         return run / "model" if (run / "model").is_dir() else run
     if (run / "run_0").is_dir():
@@ -101,7 +104,11 @@ class RunFolder:
             ) from None
 
     def unlock(self) -> None:
-        self._lock.release()
+        try:
+            if self._lock.is_locked:
+                send_changes(self.path)
+        finally:
+            self._lock.release()
 
     @property
     def finished(self) -> bool:
@@ -271,3 +278,4 @@ class RunFolder:
             **({"code": code} if code else {}),
         }
         write_json(self.path / "config.json", record)
+        send_changes(self.path)

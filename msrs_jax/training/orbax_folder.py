@@ -18,6 +18,7 @@ import tensorstore
 
 from msrs_jax.formats import FORMAT_VERSION, NEWEST_MODEL_VERSION, check_version
 from msrs_jax.io.atomic import remove
+from msrs_jax.io.bucket_runs import send_changes
 
 _one_at_a_time = threading.Lock()  # Orbax numbers its saves with one counter for the process
 
@@ -143,6 +144,7 @@ def save(path: Path, tree: Any, info: dict[str, Any]) -> None:
     with _one_at_a_time, _writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         _checkpointer().save(path.absolute(), items, force=True)
+    send_changes(path)
 
 
 def load(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -74,9 +74,20 @@ def test_only_a_tpu_that_may_have_other_hosts_looks_for_them(variables, expected
     assert hosts.cluster(NO_FLAGS) == expected
 
 
+def test_a_lone_worker_leaves_its_pod_and_slurm_s_tasks_stay_together(monkeypatch):
+    pod = {"TPU_WORKER_HOSTNAMES": "a,b", "TPU_PROCESS_ADDRESSES": "a:1,b:1", "MEGASCALE_NUM_SLICES": "2"}
+    monkeypatch.setattr(schedulers, "has_tpu", lambda: True)
+    monkeypatch.setattr(hosts.os, "environ", pod)
+    assert hosts.cluster(NO_FLAGS, whole_pod=False) is None
+    assert pod["TPU_PROCESS_BOUNDS"] == "1,1,1" and schedulers.tpu_pod(pod) is None
+    monkeypatch.setattr(hosts.os, "environ", LAYOUTS["a task a GPU"][0])
+    assert hosts.cluster(NO_FLAGS, whole_pod=False)["cluster_detection_method"] == "slurm"
+
+
 def test_hosts_never_use_the_compile_cache(monkeypatch):
     """So no host can skip a compilation whose autotuning the others wait for."""
     settings, when_joining = {}, {}
+    monkeypatch.setattr(hosts, "_joined", False)  # which undoes the joining afterwards
     monkeypatch.setattr(jax.config, "update", settings.__setitem__)
     monkeypatch.setattr(jax.distributed, "initialize", lambda **_: when_joining.update(settings))
     hosts.join({})

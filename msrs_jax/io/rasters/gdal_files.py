@@ -84,8 +84,8 @@ def gdal_settings(**more: Any) -> Iterator[None]:
         "GDAL_ERROR_ON_LIBJPEG_WARNING": True,  # else a cut-off JPEG is padded with grey
         "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,  # that path does not notice a cut-off file
     }
-    with rasterio.Env(**settings, **more), warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+    warnings.simplefilter("ignore", NotGeoreferencedWarning)  # catch_warnings() is not safe on threads
+    with rasterio.Env(**settings, **more):
         yield
 
 
@@ -144,6 +144,20 @@ def check_tiff_length(path: Path, data: DatasetReader) -> None:
     check_length(path, sum(int(part or 0) for part in ends))
 
 
+def _virtual_tree(path: Path) -> ElementTree.Element:
+    try:
+        return ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise damaged(path, error) from error
+
+
+def named_by_virtual(path: Path) -> list[tuple[str, bool]]:
+    """The files in a VRT, and whether each is relative to it."""
+    nodes = (x for x in _virtual_tree(path).iter() if x.tag.lower() in ("sourcefilename", "sourcedataset"))
+    named = dict.fromkeys((node.text or "", node.get("relativeToVRT")) for node in nodes)
+    return [(name, relative == "1" and "://" not in name) for name, relative in named]
+
+
 def is_virtual(path: Path) -> bool:
     """GDAL knows a VRT under any name."""
     return b"<VRTDataset" in first_bytes(path, 1024)
@@ -158,14 +172,11 @@ def virtual_parts(path: Path, depth: int = 0) -> list[Path]:
     if depth > 8:
         raise UserError(f"{path} refers to itself, or is nested too deeply. Convert it with gdal_translate.")
     parts = []
-    try:
-        root = ElementTree.parse(path).getroot()
-    except ElementTree.ParseError as error:
-        raise damaged(path, error) from error
-    raw = any(band.get("subClass") == "VRTRawRasterBand" for band in root.iter("VRTRasterBand"))
-    named = [node for node in root.iter() if node.tag.lower() in ("sourcefilename", "sourcedataset")]
-    for name, relative in dict.fromkeys((node.text or "", node.get("relativeToVRT")) for node in named):
-        part = find_source(path.parent / name if relative == "1" and "://" not in name else name).path
+    raw = any(
+        band.get("subClass") == "VRTRawRasterBand" for band in _virtual_tree(path).iter("VRTRasterBand")
+    )
+    for name, relative in named_by_virtual(path):
+        part = find_source(path.parent / name if relative else name).path
         parts += [split(part)[0], *virtual_parts(part, depth + 1)]
         if not raw:
             open_dataset(part).close()
