@@ -60,7 +60,7 @@ def send_changes(path: Path) -> None:
         if path.is_relative_to(copy):
             top, repeat = _prefix(address), _REPEAT.match(f"{path.relative_to(copy).as_posix()}/")
             with Bucket(address, _TREE) as bucket:
-                if first_host:
+                if first_host or (copy / "history.jsonl").exists():  # any host may lead a single run
                     _send(bucket, top)
                 if repeat:
                     _send(bucket, top + repeat[0])
