@@ -76,6 +76,15 @@ def fold(
     return kernel * gain, shift if bias is None else bias * gain + shift
 
 
+@jax.custom_jvp
+def rectified(x: jax.Array) -> jax.Array:
+    """A ReLU whose gradient reads its result."""
+    return jnp.maximum(x, 0)
+
+
+rectified.defjvps(lambda tangent, y, _: jnp.where(y == 0, 0, tangent))  # XLA would turn y > 0 into x > 0
+
+
 def _output_shape(settings: Settings, x: jax.Array, kernel: jax.Array) -> tuple[int, ...]:
     size = [(n - 1) * spread + 1 for n, spread in zip(x.shape[1:-1], settings.spread, strict=True)]
     return x.shape[0], *settings.geometry.output(size), kernel.shape[-1]

@@ -68,7 +68,7 @@ def on_accelerator(
     mean, var = _pooled(measured.mean + bias, measured.var, settings.axis_name)
 
     def finish(scale: jax.Array, offset: jax.Array) -> jax.Array:
-        y = (measured.scaled(mean - bias, scale * lax.rsqrt(var + settings.epsilon)) + offset).astype(dtype)
+        y = measured.affine(mean - bias, scale * lax.rsqrt(var + settings.epsilon), offset).astype(dtype)
         return jax.nn.relu(y) if settings.relu else y
 
     return mean, var, finish

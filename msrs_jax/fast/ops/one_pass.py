@@ -1,7 +1,7 @@
 """Batch norm's statistics in one pass, for GPUs and TPUs. Their derivative needs only one more."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ from jax import lax
 from msrs_jax.fast.ops import pooling, winners
 from msrs_jax.fast.ops.windows import Geometry
 
+Affine = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]  # of centre, gain and offset
+
 
 class Measured(NamedTuple):
-    """An array's statistics on one device, and the rest of its norm."""
+    """An array's statistics on one device, and a function for (x - centre) * gain + offset, pooled."""
 
     mean: jax.Array
     var: jax.Array
-    scaled: Callable[[jax.Array, jax.Array], jax.Array]  # (x - centre) * gain, pooled, from those two vectors
+    affine: Affine
 
 
 def measure(x: jax.Array, pool: Geometry | None, *, rounded: bool = False) -> Measured:
@@ -25,23 +27,32 @@ def measure(x: jax.Array, pool: Geometry | None, *, rounded: bool = False) -> Me
     So they are taken about an estimate of the mean. `rounded` says that x has only bfloat16's digits, or that
     its factors had. They give out before the variance's do, and with no estimate a TPU sums as it convolves.
     """
-    wide = used = x.astype(jnp.float32)
-    middle = lax.stop_gradient(x)[:, *(n // 2 for n in x.shape[1:-1])]
-    shift = 0.0 if rounded or x.dtype == jnp.bfloat16 else middle.mean(0)
-    tiled = pool is not None and winners.in_tiles(pool)
-    if pool and tiled:
-        used = winners.tiles(pool, x).astype(jnp.float32)
-    mean, squares = _moments(wide - shift, (used if used.size == x.size else wide) - shift)
+    shift = 0.0 if rounded or x.dtype == jnp.bfloat16 else rough_mean(x)
+    tiled = winners.tiles(pool, x) if pool and winners.in_tiles(pool) else None
+    whole = (x if tiled is None or tiled.size < x.size else tiled).astype(jnp.float32)
+    mean, squares = _moments(x.astype(jnp.float32) - shift, whole - shift)
 
-    def scaled(centre: jax.Array, gain: jax.Array) -> jax.Array:
-        if pool is None:
-            return (wide - centre) * gain
-        # The pool comes first, and leaves less to do. Where the gain is negative, the least value wins.
-        sign = jnp.where(gain < 0, -1.0, 1.0)
-        best = winners.tile_maxima(used * sign) if tiled else pooling.max_pool_of_any_rank(pool, wide * sign)
-        return (best * sign - centre) * gain
+    def winning(sign: jax.Array) -> jax.Array:
+        if tiled is not None:
+            return winners.of_tiles(tiled, sign)
+        return pooling.max_pool_of_any_rank(pool, x * sign) * sign if pool else whole
 
-    return Measured(mean + shift, jnp.maximum(squares - jnp.square(mean), 0), scaled)
+    return Measured(mean + shift, jnp.maximum(squares - jnp.square(mean), 0), affine_of(winning, x.dtype))
+
+
+def rough_mean(x: jax.Array) -> jax.Array:
+    """From the middle of each sample."""
+    return lax.stop_gradient(x)[:, *(n // 2 for n in x.shape[1:-1])].astype(jnp.float32).mean(0)
+
+
+def affine_of(winning: Callable[[jax.Array], jax.Array], dtype: Any) -> Affine:
+    """The pool comes first, and leaves less to do. `winning` takes the signs of the gains, and does it."""
+
+    def affine(centre: jax.Array, gain: jax.Array, offset: jax.Array) -> jax.Array:
+        x, fixed = winning(jnp.where(gain < 0, -1, 1).astype(dtype)), lax.stop_gradient(centre)
+        return (x - fixed) * gain + (offset + (fixed - centre) * gain)  # two sums give all three gradients
+
+    return affine
 
 
 def _means(x: jax.Array) -> tuple[jax.Array, jax.Array]:

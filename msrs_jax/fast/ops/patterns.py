@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from msrs_jax.fast.cpu import native
-from msrs_jax.fast.ops import convolution, normalisation, one_pass, pooling
+from msrs_jax.fast.ops import conv_norms, convolution, normalisation, one_pass, pooling
 from msrs_jax.fast.ops.graph import Atom, Chain, Graph, Step, aval, variables
 from msrs_jax.fast.ops.windows import HALVING, Geometry
 
@@ -26,7 +27,7 @@ def step_for(graph: Graph, end: Var) -> Step | None:
     """The longest pattern that ends in `end`."""
     if len(getattr(end.aval, "shape", ())) < 2 or aval(end).weak_type or not _fits(end):
         return None
-    return _batch_norm(graph, end) or _convolution(graph, end) or _pool(graph, end)
+    return _batch_norm(graph, end) or _convolution(graph, end) or _pool(graph, end) or _rectifier(graph, end)
 
 
 def _fits(atom: Atom) -> bool:
@@ -199,15 +200,36 @@ def _on_cpu(_: Graph, settings: normalisation.Settings, x: Var, dtype: Any) -> _
 
 
 def _on_accelerator(graph: Graph, settings: normalisation.Settings, x: Var, dtype: Any) -> _Beginning:
-    chain = Chain(graph, x)
+    chain, on_tpu = Chain(graph, x), native.accelerator() == "tpu"
     bias, product = chain.vector("add"), graph.maker(chain.at, "conv_general_dilated", "dot_general")
-    rounded = native.accelerator() == "tpu" and bool(product and product.params["precision"] is None)
+    rounded = on_tpu and bool(product and product.params["precision"] is None)
+    measure, inputs = partial(one_pass.measure, pool=settings.pool, rounded=rounded), [chain.at]
+    if x in graph.centred and (eqn := chain.peek("conv_general_dilated")) and _is_usual(eqn):
+        conv = _settings(eqn)
+        if on_tpu and conv_norms.is_thin(conv, aval(x).shape, settings.pool):
+            measure, inputs = partial(conv_norms.thin, conv), eqn.invars
+        elif not settings.pool and conv_norms.is_widening(conv, aval(x).shape, aval(eqn.invars[1]).shape):
+            measure, inputs = partial(conv_norms.widening, conv), eqn.invars
 
-    def begin(x: jax.Array, bias: jax.Array | None) -> Sequence[Any]:
-        measured = one_pass.measure(x, settings.pool, rounded=rounded)
-        return normalisation.on_accelerator(settings, measured, dtype, 0.0 if bias is None else bias.ravel())
+    def begin(bias: jax.Array | None, *operands: jax.Array) -> Sequence[Any]:
+        shift = 0.0 if bias is None else bias.ravel()
+        return normalisation.on_accelerator(settings, measure(*operands), dtype, shift)
 
-    return begin, [chain.at, bias]
+    return begin, [bias, *inputs]
+
+
+def _is_usual(conv: JaxprEqn) -> bool:
+    """Over two axes, with channels last, no groups and one type."""
+    options, types = conv.params, {aval(x).dtype for x in (*conv.invars, *conv.outvars)}
+    whole = options["feature_group_count"] == options["batch_group_count"] == len(types) == 1
+    return whole and options["dimension_numbers"] == ((0, 3, 1, 2), (3, 2, 0, 1), (0, 3, 1, 2))
+
+
+def _settings(conv: JaxprEqn, relu: bool = False) -> convolution.Settings:
+    options = conv.params
+    window = tuple(aval(conv.invars[1]).shape[axis] for axis in options["dimension_numbers"][1][2:])
+    geometry = Geometry(window, options["window_strides"], options["rhs_dilation"], options["padding"])
+    return convolution.Settings(geometry, options["lhs_dilation"], relu, precision=options["precision"])
 
 
 def _convolution(graph: Graph, end: Var) -> Step | None:
@@ -234,9 +256,7 @@ def _convolution(graph: Graph, end: Var) -> Step | None:
         return None
     if (affine or bias is not None) and y_axes[1] != rank - 1:
         return None
-    window = tuple(aval(kernel).shape[axis] for axis in kernel_axes[2:])
-    geometry = Geometry(window, options["window_strides"], options["rhs_dilation"], options["padding"])
-    settings = convolution.Settings(geometry, options["lhs_dilation"], relu, precision=options["precision"])
+    settings = _settings(eqn, relu)
     cancelled = end in graph.centred and not (relu or affine)
 
     def run(x: jax.Array, kernel: jax.Array, *vectors: Any) -> list[jax.Array]:
@@ -292,3 +312,11 @@ def _pool(graph: Graph, end: Var) -> Step | None:
     if min(pads) < 0 or summed_as_fast:
         return None
     return Step(lambda x: [_POOLS[eqn.primitive.name](geometry, x)], eqn.invars, [end])
+
+
+def _rectifier(graph: Graph, end: Var) -> Step | None:
+    """A ReLU after a sum. cuDNN applies it with the convolution, if the gradient does not need that sum."""
+    chain = Chain(graph, end)
+    if native.accelerator() == "gpu" and chain.take("custom_jvp_call", _is_relu) and chain.peek("add"):
+        return Step(lambda x: [convolution.rectified(x)], [chain.at], [end])
+    return None

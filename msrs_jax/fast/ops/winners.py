@@ -1,6 +1,7 @@
 """Max pooling for GPUs and TPUs, as a choice among a window's values, which XLA fuses with other work.
 
 XLA's own gradient, `select-and-scatter`, fuses with nothing. A tie goes to the first in row-major order.
+Each pool takes a `sign` for each channel, and where that is -1 the least value wins.
 """
 
 import math
@@ -16,6 +17,9 @@ from msrs_jax.fast.ops.windows import Geometry
 
 _MOST_TAPS = 9  # in one choice, since each is an operation to compile
 
+Pair = tuple[jax.Array, jax.Array]
+Sign = jax.Array | int
+
 
 def in_tiles(geometry: Geometry) -> bool:
     """Whether the windows are small, and lie side by side."""
@@ -25,14 +29,13 @@ def in_tiles(geometry: Geometry) -> bool:
 
 def suits(geometry: Geometry, platform: str | None) -> bool:
     """A TPU does not fuse the padded slices that overlapping windows need."""
-    sliding = platform == "gpu" and max(geometry.window) <= _MOST_TAPS
-    return platform is not None and (sliding or in_tiles(geometry))
+    return in_tiles(geometry) or (platform == "gpu" and max(geometry.window) <= _MOST_TAPS)
 
 
 def max_pool(geometry: Geometry, x: jax.Array) -> jax.Array:
     """Of x (batch, *space, channels)."""
     if in_tiles(geometry):
-        return tile_maxima(tiles(geometry, x))
+        return of_tiles(tiles(geometry, x), 1)
     axes = range(len(geometry.window))
     # A large window goes an axis at a time, from the last, which keeps the order of ties.
     for some in [axes] if math.prod(geometry.window) <= _MOST_TAPS else [[axis] for axis in axes[::-1]]:
@@ -52,31 +55,57 @@ def tiles(geometry: Geometry, x: jax.Array) -> jax.Array:
     return lax.optimization_barrier(x.reshape(len(x), *np.ravel(sizes), x.shape[-1]))
 
 
-def _first_greatest(parts: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    best, index = parts[0], jnp.int8(0)
+def _choose(parts: Sequence[jax.Array], sign: Sign = 1) -> Pair:
+    """The winners and their indices. The indices come first, so that a TPU makes both in one pass."""
+    top, index = parts[0] * sign, jnp.zeros_like(parts[0], np.int8)
     for i, part in enumerate(parts[1:], 1):
-        best, index = jnp.maximum(best, part), jnp.where(part > best, jnp.int8(i), index)
-    return best, jnp.broadcast_to(index, best.shape)
+        index = jnp.where((part * sign > top) | jnp.isnan(part), np.int8(i), index)
+        top = jnp.maximum(top, part * sign)
+    best = parts[0]
+    for i, part in enumerate(parts[1:], 1):
+        best = jnp.where(index == i, part, best)
+    return best, index
 
 
 def _places(tiled: jax.Array) -> list[jax.Array]:
-    places = np.ndindex(tiled.shape[2::2])
+    places = np.ndindex(tiled.shape[2:-1:2])
     return [tiled[:, *(s for i in place for s in (slice(None), i))] for place in places]
 
 
 @jax.custom_jvp
-def tile_maxima(tiled: jax.Array) -> jax.Array:
-    return _first_greatest(_places(tiled))[0]
+def of_tiles(tiled: jax.Array, sign: Sign) -> jax.Array:
+    return _choose(_places(tiled), sign)[0]
 
 
-@tile_maxima.defjvp
-def _tile_maxima_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    (tiled,), within = primals, tuple(range(2, primals[0].ndim - 1, 2))
+@of_tiles.defjvp
+def _of_tiles_jvp(primals: tuple, tangents: tuple) -> Pair:
+    (tiled, sign), within = primals, tuple(range(2, primals[0].ndim - 1, 2))
+    best, index = _choose(_places(tiled), sign)
     place = 0
     for axis in within:
         place = place * tiled.shape[axis] + lax.broadcasted_iota(np.int32, tiled.shape, axis)
-    wins = jnp.expand_dims(_first_greatest(_places(tiled))[1], within) == jnp.int8(place)
-    return tile_maxima(tiled), jnp.where(wins, tangents[0], 0).sum(within)
+    return best, jnp.where(jnp.expand_dims(index, within) == jnp.int8(place), tangents[0], 0).sum(within)
+
+
+def _quarters(x: jax.Array) -> list[jax.Array]:
+    return jnp.split(x, 4, -1)
+
+
+@jax.custom_jvp
+def of_quarters(x: jax.Array, sign: Sign) -> jax.Array:
+    """Of the four quarters of the channels."""
+    return _choose(_quarters(x), sign)[0]
+
+
+@of_quarters.defjvp
+def _of_quarters_jvp(primals: tuple, tangents: tuple) -> Pair:
+    best, index = _choose(_quarters(primals[0]), primals[1])
+    # One selection for all four, since only then does a TPU fuse it into a convolution.
+    place = np.repeat(np.arange(4, dtype=best.dtype), best.shape[-1])
+    first, *others = _quarters(
+        jnp.where(jnp.concatenate([index.astype(best.dtype)] * 4, -1) == place, tangents[0], 0)
+    )
+    return best, sum(others, first)
 
 
 def _taps(geometry: Geometry, x: jax.Array, outside: float) -> list[jax.Array]:
@@ -90,11 +119,11 @@ def _taps(geometry: Geometry, x: jax.Array, outside: float) -> list[jax.Array]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _slide(geometry: Geometry, x: jax.Array) -> jax.Array:
-    return _first_greatest(_taps(geometry, x, -np.inf))[0]
+    return _choose(_taps(geometry, x, -np.inf))[0]
 
 
 @_slide.defjvp
-def _slide_jvp(geometry: Geometry, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    index = _first_greatest(_taps(geometry, primals[0], -np.inf))[1]
+def _slide_jvp(geometry: Geometry, primals: tuple, tangents: tuple) -> Pair:
+    best, index = _choose(_taps(geometry, primals[0], -np.inf))
     first, *others = (jnp.where(index == i, tap, 0) for i, tap in enumerate(_taps(geometry, tangents[0], 0)))
-    return _slide(geometry, *primals), sum(others, first)
+    return best, sum(others, first)
