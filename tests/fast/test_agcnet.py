@@ -1,8 +1,11 @@
+import jax
 import numpy as np
 import pytest
 
 from msrs_jax.config import AgcNetOptions
-from msrs_jax.fast import agcnet, agcnet_gpu
+from msrs_jax.fast import agcnet, agcnet_gpu, forms
+from msrs_jax.fast.logits import call
+from msrs_jax.models.layers import SqueezeExcite
 from tests.networks import disturb, jitted, plain_of, task_of
 from tests.tiny import LONG
 
@@ -34,3 +37,12 @@ def test_shared_work_equals_patch_by_patch(form, variant, patch, ratio, rows, co
     scale = np.abs(plain).max()
     assert np.ptp(plain, axis=0).max() > 1e-2 * scale
     np.testing.assert_allclose(shared, plain.reshape(rows, cols, 5), rtol=0, atol=2e-5 * scale)
+
+
+def test_a_gpu_takes_its_kernel_unless_an_attention_unit_has_changed(monkeypatch):
+    network = task_of(AgcNetOptions(patch=16), classes=5, ratio=2).build()
+    patches = np.ones((2, 16, 16, 3), np.float32), np.ones((2, 32, 32, 1), np.float32)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert forms.form_for(network, forms.PATCHES, call, *patches) is agcnet_gpu.classify_centred
+    monkeypatch.setattr(SqueezeExcite, "__call__", lambda _, x: (2 * x, x.mean((1, 2))))
+    assert forms.form_for(network, forms.PATCHES, call, *patches) is agcnet.classify_centred
