@@ -13,6 +13,7 @@ from flax import nnx
 from msrs_jax.config.pair import PairOptions
 from msrs_jax.datasets.normalise import Normaliser, fit_standardiser
 from msrs_jax.errors import UserError
+from msrs_jax.fast import cutting
 from msrs_jax.fast.logits import patch_logits, tile_logits
 from msrs_jax.io.grid import Window
 from msrs_jax.io.scene import Scene
@@ -149,9 +150,8 @@ class PairTask(SceneTask[PairOptions]):
 
 
 def _upright(image: jax.Array, placed: jax.Array, side: int, ratio: int) -> jax.Array:
-    shape = (ratio * side, ratio * side, image.shape[2])
-    corners = ratio * (placed[:, :2] - side // 2)
-    return jax.vmap(lambda corner: jax.lax.dynamic_slice(image, (corner[0], corner[1], 0), shape))(corners)
+    corners, size, bands = ratio * (placed[:, :2] - side // 2), ratio * side, image.shape[2]
+    return cutting.patches(image.reshape(len(image), -1), corners, size, bands).reshape(-1, size, size, bands)
 
 
 def _rotated(image: jax.Array, placed: jax.Array, side: int, ratio: int) -> jax.Array:
