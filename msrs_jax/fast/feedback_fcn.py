@@ -13,14 +13,14 @@ from msrs_jax.models.feedback_fcn import FeedbackFcn, FeedbackModule
 _PARITIES = np.array([[0, 0], [0, 1], [1, 0], [1, 1]], np.int32)
 
 
-def _module_reaches(module: FeedbackModule) -> tuple[int, int]:
+def module_reaches(module: FeedbackModule) -> tuple[int, int]:
     """How many steps of the dilation a module's trunk and its mask see in each direction."""
     return len(module.upward) + len(module.downward), sum(layer.kernel.shape[0] // 2 for layer in module.gate)
 
 
 def reach(network: FeedbackFcn) -> int:
     """The furthest pixel that can affect a pixel's logits, through the stem, modules and classifier."""
-    return 1 + network.dilation * (sum(max(_module_reaches(stage)) for stage in network.stages) + 1)
+    return 1 + network.dilation * (sum(max(module_reaches(stage)) for stage in network.stages) + 1)
 
 
 def _trunk(module: FeedbackModule, x: jax.Array, frame: Frame) -> jax.Array:
@@ -37,7 +37,7 @@ def _trunk(module: FeedbackModule, x: jax.Array, frame: Frame) -> jax.Array:
 
 
 def _module(module: FeedbackModule, x: jax.Array, frame: Frame) -> jax.Array:
-    trunk_reach, gate_reach = reaches = _module_reaches(module)
+    trunk_reach, gate_reach = reaches = module_reaches(module)
     features = _trunk(module, frame.needed(x, max(reaches), trunk_reach), frame)
     if not len(module.gate):
         return features
@@ -67,7 +67,7 @@ def pixel_logits(network: FeedbackFcn, image: jax.Array, position: jax.Array) ->
         x = _module(stage, x, frame)
         features.append(around(x, on_grid, 1))
     # The last module feeds the classifier's 3x3 window alone, so each of its layers can be smaller.
-    x, frame = frame.narrowed(x, on_grid, max(_module_reaches(last)) + 1)
+    x, frame = frame.narrowed(x, on_grid, max(module_reaches(last)) + 1)
     features.append(_module(last, x, frame))
     pairs = zip(network.classifiers, features[-len(network.classifiers) :], strict=True)
     *outputs, main = (frame.conv(classifier, x.astype(jnp.float32))[:, 0, 0] for classifier, x in pairs)
