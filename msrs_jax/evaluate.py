@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("msrs_jax.evaluate")
 FORMAT_VERSION = 1
-_TEST = 3
 
 
 def evaluate(
@@ -99,20 +98,11 @@ def evaluate(
 
 
 def _untested(split: str | Path, mapped: "Raster") -> "Runs":
-    from msrs_jax.io.labels.runs import Runs
-    from msrs_jax.io.rasters.align import Placement, coincide
-    from msrs_jax.io.rasters.reader import open_plane
+    from msrs_jax.datasets.roles import TEST
+    from msrs_jax.datasets.split_raster import read_roles
 
-    raster = open_plane(split)
-    if raster.bands != 1 or not coincide(Placement(raster.grid, mapped.grid, raster.name)):
-        raise UserError(
-            f"{split} ({raster.grid}) is not one band on the grid of {mapped.name} ({mapped.grid}). Give the "
-            "split.tif of a run on this scene."
-        )
-    roles = Runs.of_raster(raster, "reading the split")
-    if not 0 <= roles.codes.min() <= roles.codes.max() <= _TEST:
-        raise UserError(f"{split} holds values outside 0 to 3, so it is not a split. Give a run's split.tif.")
-    return roles.holding(roles.codes != _TEST)
+    roles = read_roles(split, mapped.grid, mapped.name)
+    return roles.holding(roles.codes != TEST)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

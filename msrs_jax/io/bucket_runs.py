@@ -68,7 +68,8 @@ def send_changes(path: Path) -> None:
 
 def stored_model(address: str | Path, with_map: bool) -> Path:
     """A copy of a run, or of its `model/` alone, with the model and what tells why there is none."""
-    starts = ["model/", "arrays/", "info/", "config.json", "run_0/config.json", *["map.tif"] * with_map]
+    starts = ["model/", "arrays/", "info/", "config.json", "run_0/config.json", "sweep.json"]
+    starts += ["map.tif"] * with_map
     with Bucket(address) as bucket:
         bucket.fetch([key for x in starts for key in bucket.keys(_prefix(address) + x) if is_copied(key)])
     return copy_of(address)

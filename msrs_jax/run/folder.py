@@ -48,6 +48,12 @@ def model_path(run: Path, *, with_map: bool = False) -> Path:
     run = stored_model(run, with_map) if is_address(run) else run.expanduser()
     if has_model(run):
         return run / "model" if (run / "model").is_dir() else run
+    if (note := run / "elsewhere.txt").is_file():
+        raise UserError(f"{run} is a copy of a run's results alone. {note.read_text().strip()}")
+    if (run / "sweep.json").is_file():
+        raise UserError(
+            f"{run} holds a sweep. Name one of its runs, such as {run / 'COMBINATION' / 'run_0'}."
+        )
     if (run / "run_0").is_dir():
         raise UserError(f"{run} holds repeated runs. Name one of them, such as {run / 'run_0'}.")
     if run.name == FINAL and (run.parent / "run_0").is_dir():

@@ -40,7 +40,7 @@ OURS = {
     "net.onnx.json": Kind.DESCRIPTION,
 }
 WRITTEN = {f"{release}/{name}": kind for release in ("today", "outputs") for name, kind in OURS.items()}
-WRITTEN["today/plan.json"] = Kind.PLAN
+WRITTEN |= {"today/plan.json": Kind.PLAN, "today/table.md": Kind.COMPARISON}
 WRITTEN |= {"feedback_fcn/map.tif": Kind.MAP, "feedback_fcn/probabilities.tif": Kind.PROBABILITIES}
 WRITTEN |= {"msa_net/map.csv": Kind.CHIP_CLASSES, "msa_net/probabilities.csv": Kind.CHIP_PROBABILITIES}
 FOREIGN = """
@@ -56,6 +56,7 @@ COMMANDS = (
     "evaluate --map today/map.tif --labels one/data/labels.tif --json today/scores.json",
     "doctor --networks --json today/doctor.json",
     "plan --config agcnet --device h100 --json today/plan.json",
+    "compare one/run --out today/table.md",
     "export one/run --out today/net.stablehlo",
     "export one/run --out today/net.onnx --format onnx",
 )
