@@ -9,13 +9,23 @@ from typing import Any
 import jax
 from flax import nnx
 
-from msrs_jax.fast import agcnet, agcnet_gpu, bounded, fcn_reference, feedback_fcn, msa_net, scca_net
+from msrs_jax.fast import (
+    agcnet,
+    agcnet_gpu,
+    bounded,
+    fcn_blocks,
+    fcn_reference,
+    feedback_fcn,
+    msa_net,
+    scca_blocks,
+    scca_net,
+)
 from msrs_jax.fast.sms_aacf import banded, tiles
 from msrs_jax.fast.sms_aacf import network as sms_aacf
 from msrs_jax.fast.sms_aacf import reference as sms_aacf_reference
 from msrs_jax.fast.stock import plain_class
 from msrs_jax.fast.traces import digest
-from msrs_jax.models import AgcNet, FeedbackFcn, Gca, Lsa, MsaNet, SmsAacf
+from msrs_jax.models import AgcNet, FeedbackFcn, Gca, Lsa, MsaNet, SccaNet, SmsAacf
 from msrs_jax.models.sms_aacf import Msfl
 
 log = logging.getLogger(__name__)
@@ -47,9 +57,19 @@ FORMS = [
         AgcNet, PATCHES, agcnet_gpu.classify_centred, agcnet_gpu.centred_reference, agcnet_gpu.suits, ("gpu",)
     ),
     Form(AgcNet, PATCHES, agcnet.classify_centred, agcnet.centred_reference, agcnet.suits),
+    Form(SccaNet, "forward", scca_blocks.forward, scca_blocks.forward_reference, scca_blocks.suits, ("tpu",)),
+    Form(Lsa, "__call__", scca_net.attend, scca_net.attend_reference, platforms=("tpu",)),
     Form(Lsa, "descriptor", scca_net.descriptor, scca_net.descriptor_reference),
     Form(Gca, "response", scca_net.response, scca_net.response_reference),
     Form(FeedbackFcn, IMAGES, feedback_fcn.dense_logits, fcn_reference.logits),
+    Form(
+        FeedbackFcn,
+        PIXELS,
+        fcn_blocks.pixel_logits,
+        fcn_reference.every_classifier,
+        fcn_blocks.suits,
+        ("tpu",),
+    ),
     Form(FeedbackFcn, PIXELS, feedback_fcn.pixel_logits, fcn_reference.every_classifier),
     Form(FeedbackFcn, WINDOW, bounded.window_logits, fcn_reference.logits),
     Form(MsaNet, "head", msa_net.head, msa_net.head_reference, msa_net.suits),
