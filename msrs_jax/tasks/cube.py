@@ -45,11 +45,10 @@ class CubeTask(SceneTask[CubeOptions]):
         return largest_tile(self.options.components, accelerator_memory())
 
     def tile_reader(self, scene: Scene) -> Callable[[Window], Batch]:
-        image, normalise = self.source(scene)
-        return lambda window: {"image": normalise(*image.read(window.grown(self.radius)))}
+        return lambda window: self.read_tile(scene, window, self.radius)
 
     def classify_tile(self, network: Any, tile: Inputs) -> jax.Array:
-        image = self.preprocess(tile)["image"]
+        image = self.tile_image(tile)
         logits = self.in_map_dtype(lambda x: tile_logits(network, x, patch=self.patch), image)
         return jax.nn.softmax(logits)
 
