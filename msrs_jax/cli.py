@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from msrs_jax import __version__
+from msrs_jax.environment import as_typed
 from msrs_jax.errors import Stopped, UserError, describe_os_error
 from msrs_jax.parallel import hosts
 
@@ -84,7 +85,7 @@ def exit_status(name: str, argv: Sequence[str]) -> int:
         return 128 + stop.signal
     except KeyboardInterrupt:
         return 130
-    print(f"error: {message}", file=sys.stderr)
+    print(f"error: {as_typed(message)}", file=sys.stderr)
     return 2
 
 
@@ -127,7 +128,7 @@ class _Lines(logging.Handler):
         from msrs_jax.progress import run_label
 
         prefix = run_label() + ("warning: " if record.levelno >= logging.WARNING else "")
-        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+        tqdm.write(prefix + as_typed(record.getMessage()), file=sys.stderr)
 
 
 def _log_to_stderr() -> None:

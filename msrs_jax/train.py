@@ -10,6 +10,7 @@ from typing import Any
 from msrs_jax import cli, runtime
 from msrs_jax.config import Config, load_config, override
 from msrs_jax.config.loading import MODULE
+from msrs_jax.environment import as_typed
 from msrs_jax.errors import UserError, require_local
 from msrs_jax.parallel.hosts import add_host_arguments, cluster, speaks
 from msrs_jax.sweeps.axes import Axis, axes_of
@@ -39,10 +40,11 @@ def train(
     from msrs_jax.run.experiment import run_once, stored_metrics
     from msrs_jax.run.folder import RunFolder
     from msrs_jax.run.leader import led_by_run
+    from msrs_jax.run.local_copies import local_workdir
     from msrs_jax.run.series import run_series
     from msrs_jax.training.loop import Monitor
 
-    path, devices = Path(workdir).expanduser(), Devices()
+    path, devices = local_workdir(workdir), Devices()
     devices.on_each(lambda: _refuse_sweep_in(path))
     monitor = Monitor(Path(profile) if profile else None, callback, config.seed)
     with arrays_as_files(config) as config:
@@ -80,10 +82,11 @@ def _sweep(
     for combination in grid:
         _check(combination.config, workdir, profile)
 
+    from msrs_jax.run.local_copies import local_workdir
     from msrs_jax.sweeps.running import run_sweep
     from msrs_jax.training.loop import Monitor
 
-    return run_sweep(axes, grid, workdir.expanduser(), Monitor(profile, callback))
+    return run_sweep(axes, grid, local_workdir(workdir), Monitor(profile, callback))
 
 
 def _refuse_sweep_in(workdir: Path) -> None:
@@ -93,7 +96,7 @@ def _refuse_sweep_in(workdir: Path) -> None:
 
 def _check(config: Config, workdir: str | Path | None, profile: str | Path | None) -> None:
     config.check()
-    require_local(workdir, "--workdir")
+    require_local(workdir, "--workdir", or_bucket=True)
     require_local(profile, "--profile")
     if config.train.tensorboard and not importlib.util.find_spec("tensorboardX"):
         raise UserError(
@@ -155,7 +158,7 @@ def _run_config(arguments: argparse.Namespace, hosts: dict[str, Any] | None) -> 
     from msrs_jax.reporting.text import summary_lines
 
     if speaks():
-        print(*summary_lines(metrics), f"Report: {workdir / 'report.html'}", sep="\n")
+        print(*summary_lines(metrics), as_typed(f"Report: {workdir / 'report.html'}"), sep="\n")
 
 
 def _run_sweep(arguments: argparse.Namespace, hosts: dict[str, Any] | None) -> None:
@@ -170,14 +173,16 @@ def _run_sweep(arguments: argparse.Namespace, hosts: dict[str, Any] | None) -> N
     _sweep(axes, grid, workdir, arguments.profile)
 
     from msrs_jax.evaluation.comparison import compare_runs
+    from msrs_jax.io.bucket_runs import folder_of
     from msrs_jax.reporting.tables import as_text
 
     if speaks():
+        folder = folder_of(workdir)
         try:
-            print(as_text(compare_runs([workdir.expanduser()])))
+            print(as_text(compare_runs([folder])))
         except UserError as error:  # the runs are done all the same
             print(f"No one table holds these runs: {error}")
-        print(f"To write it to a file: msrs compare {shlex.quote(str(workdir))} --out table.html")
+        print(f"To write it to a file: msrs compare {shlex.quote(str(folder))} --out table.html")
 
 
 if __name__ == "__main__":

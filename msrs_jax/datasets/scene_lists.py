@@ -11,6 +11,7 @@ from pathlib import Path, PurePath
 from msrs_jax.config.schema import DataConfig
 from msrs_jax.datasets.scene_folders import SPLITS, Found, Partners, scenes_in
 from msrs_jax.errors import UserError, some
+from msrs_jax.io.buckets import copy_of, is_address
 from msrs_jax.io.packed import ENDING, split
 from msrs_jax.io.rasters import products
 from msrs_jax.io.source import place_at, scene_folder
@@ -98,6 +99,13 @@ def read_list(path: str | Path, *, labelled: bool) -> list[Entry]:
     return _named(entries, path)
 
 
+def listed_cells(path: Path) -> set[str]:
+    """All that may be a path in a list of scenes."""
+    rows = named_columns(path, _COLUMNS, {"image"})
+    cells = [cell for _, row in rows for key, cell in row.items() if cell and key != "split"]
+    return {name.strip() for cell in cells for name in cell.split(",") if name.strip()}
+
+
 def named_columns(
     path: Path, titles_of: dict[str, tuple[str, ...]], needed: set[str]
 ) -> list[tuple[int, dict[str, str]]]:
@@ -128,7 +136,7 @@ def _beside(table: Path, cell: str) -> str:
     def find(name: str) -> str:
         spellings = (name, name.replace("\\", "/"))
         for spelling in (unicodedata.normalize(form, s) for s in spellings for form in ("NFC", "NFD")):
-            path = str(table.parent / Path(spelling).expanduser())
+            path = str(copy_of(spelling) if is_address(name) else table.parent / Path(spelling).expanduser())
             if place_at(path) or (":" in spelling and place_at(path.rpartition(":")[0])):
                 return path
         return ""

@@ -1,6 +1,7 @@
 """The choice between one scene, many scenes and chips, for training."""
 
 from msrs_jax.config.schema import Config
+from msrs_jax.run.local_copies import with_local_inputs
 from msrs_jax.run.problem import Problem
 from msrs_jax.sharing import Kept
 
@@ -14,6 +15,7 @@ def load_problem(config: Config, kept: Kept | None = None) -> Problem:
     """
     kept = kept or Kept()
     with kept.lock:
+        config = with_local_inputs(config, kept)
         if config.model.task == "chips":
             from msrs_jax.run.labelled_chips import load_chips
 

@@ -10,6 +10,7 @@ from msrs_jax.progress import Progress
 from msrs_jax.run.arrays import arrays_as_files
 from msrs_jax.run.blame import blaming
 from msrs_jax.run.experiment import stored_metrics
+from msrs_jax.run.local_copies import with_local_inputs
 from msrs_jax.run.series import Runner, Series
 from msrs_jax.run.spread_folder import Team
 from msrs_jax.sharing import Kept
@@ -66,7 +67,7 @@ def _patch(config: Config, kept: Kept) -> tuple[int, int] | None:
         return None
     from msrs_jax.run.labelled_scenes import fit_scenes
 
-    fitted = fit_scenes(config, kept)
+    fitted = fit_scenes(with_local_inputs(config, kept), kept)
     return None if fitted.split.survey.listed else (fitted.task.patch, fitted.task.radius)
 
 
