@@ -36,7 +36,7 @@ def run_sweep(
                 needs[folder] = same_test.room_needed(each.config, _patch(configs[folder], kept))
         rooms = same_test.rooms(needs, {folder: entry["split"] for folder, entry in begun.items()})
 
-        series = []
+        series: list[Series] = []
         for folder, each in folders.items():
             config = same_test.with_room(configs[folder], needs[folder], rooms[folder])
             series.append(Series(config, workdir / folder, _watching(monitor, each, not series), each.label))

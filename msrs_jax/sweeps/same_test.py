@@ -57,7 +57,7 @@ def rooms(needs: Mapping[str, Room], earlier: Mapping[str, Room]) -> dict[str, R
     while waiting := [name for name in needs if name not in given]:
         room = needs[waiting[0]]
         for need in (needs[name] for name in waiting):
-            wider = {key: max(x, need.get(key, x)) for key, x in room.items()}
+            wider = room | {key: max(room[key], need[key]) for key in room.keys() & need.keys()}
             room = wider if _fits(need, wider) and _fits(room, wider) else room
         given |= {name: room for name in waiting if _fits(needs[name], room)}
     return given
