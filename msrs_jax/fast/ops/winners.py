@@ -100,12 +100,11 @@ def of_quarters(x: jax.Array, sign: Sign) -> jax.Array:
 @of_quarters.defjvp
 def _of_quarters_jvp(primals: tuple, tangents: tuple) -> Pair:
     best, index = _choose(_quarters(primals[0]), primals[1])
-    # One selection for all four, since only then does a TPU fuse it into a convolution.
-    place = np.repeat(np.arange(4, dtype=best.dtype), best.shape[-1])
-    first, *others = _quarters(
-        jnp.where(jnp.concatenate([index.astype(best.dtype)] * 4, -1) == place, tangents[0], 0)
-    )
-    return best, sum(others, first)
+    # A TPU repeats channels far faster by a product than by joining them. Both products are exact.
+    copies = np.tile(np.eye(best.shape[-1], dtype=best.dtype), 4)
+    wins = index.astype(best.dtype) @ copies == np.repeat(np.arange(4, dtype=best.dtype), best.shape[-1])
+    precision = None if best.dtype == jnp.bfloat16 else ("highest", "default")
+    return best, jnp.matmul(jnp.where(wins, tangents[0], 0), copies.T, precision=precision)
 
 
 def _taps(geometry: Geometry, x: jax.Array, outside: float) -> list[jax.Array]:
