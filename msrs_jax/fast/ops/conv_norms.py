@@ -32,7 +32,7 @@ def thin(settings: Settings, x: jax.Array, kernel: jax.Array) -> Measured:
     shifted = [jnp.pad(kernel, ((i, 1 - i), (j, 1 - j), (0, 0), (0, 0))) for i, j in np.ndindex(2, 2)]
     geometry = settings.geometry._replace(window=shifted[0].shape[:2], strides=(2, 2))
     y = convolve(settings._replace(geometry=geometry), x, jnp.concatenate(shifted, -1), None)
-    y = _gradient_written(y)
+    y = gradient_written(y)
     means, variances = (v.reshape(4, -1) for v in measure(y, None, rounded=settings.precision is None)[:2])
     mean = means.mean(0)
     var = (variances + jnp.square(means - mean)).mean(0)
@@ -40,12 +40,12 @@ def thin(settings: Settings, x: jax.Array, kernel: jax.Array) -> Measured:
 
 
 @jax.custom_jvp
-def _gradient_written(x: jax.Array) -> jax.Array:
+def gradient_written(x: jax.Array) -> jax.Array:
     """Fused into the convolution's two gradients, x's would be computed again for each of their windows."""
     return x
 
 
-_gradient_written.defjvps(lambda tangent, *_: lax.optimization_barrier(tangent))
+gradient_written.defjvps(lambda tangent, *_: lax.optimization_barrier(tangent))
 
 
 def is_widening(settings: Settings, shape: tuple[int, ...], kernel: tuple[int, ...]) -> bool:
