@@ -3,11 +3,12 @@
 python -m benchmarks.seeds [--config sms_aacf_ip] [--runs 10] [KEY=VALUE ...]
 
 It trains on one device, without the compile cache on disk, and counts this process's CPU time.
-A run's steps and map are those of the cheapest seed, which has compiled nothing.
+A run's steps and map are the mean of the seeds after the first, which compiles.
 """
 
 import argparse
 import contextlib
+import statistics
 import tempfile
 import time
 from collections import Counter
@@ -75,7 +76,7 @@ def main() -> None:
     print("seed  CPU seconds  in steps and map  programs compiled")
     for seed, run in enumerate(runs):
         print(f"{seed:4}{run['seconds']:13.1f}{run['work']:18.1f}{run['compiled']:19}")
-    least = len(runs) * min(run["work"] for run in runs)
+    least = len(runs) * statistics.fmean(run["work"] for run in runs[1:])
     print(f"{total:.1f} s in all, {total / least:.2f} times the {least:.1f} s of the steps and maps")
 
 

@@ -74,9 +74,10 @@ def load_chips(config: Config, pooled: bool = False, kept: Kept | None = None) -
     listed = read_classes(Path(config.data.classes).expanduser()) if config.data.classes else None
     warm = WarmStart(config) if config.train.init else None
     pretrained_one = options if isinstance(options, MsaNetOptions) and options.weights and not warm else None
-    weights, chips = _open_inputs(config, pretrained_one, pooled)
+    kept = kept or Kept()
+    weights, chips = _open_inputs(config, pretrained_one, pooled, kept)
     classes, labels = class_table(chips.class_names, listed)
-    found = (kept or Kept()).get("chips", (config.data, pooled), lambda: survey(chips.source))
+    found = kept.get("chip survey", (config.data, pooled), lambda: survey(chips.source))
     if warm:
         task = warm.task_for(classes)
     chip_format = task.chip_format if warm else _chip_format(found, options)
@@ -241,7 +242,7 @@ def _refuse_scene_keys(config: Config) -> None:
 
 
 def _open_inputs(
-    config: Config, options: MsaNetOptions | None, pooled: bool
+    config: Config, options: MsaNetOptions | None, pooled: bool, kept: Kept
 ) -> tuple[pretrained.Weights | None, LabelledChips]:
     """The checked weights file of any `options`, and the chips."""
     weights, missing = None, []
@@ -256,7 +257,7 @@ def _open_inputs(
     if options and weights:
         pretrained.load_backbone(ResNet(options.depth, options.width, 3, rngs=NumpyRngs(0)), weights.path)
     try:
-        chips = _open_chips(config, pooled)
+        chips = kept.get("chips", (config.data, pooled), lambda: _open_chips(config, pooled))
     except UserError as error:
         missing.append(str(error))
     if missing:

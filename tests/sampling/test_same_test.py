@@ -1,6 +1,7 @@
 """Splits that several runs share: thinned from reserved sizes, with a set buffer, or stored."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from msrs_jax.run.kinds import load_problem
 from msrs_jax.sampling.splits import split_items, split_scene
 from msrs_jax.sampling.stored_split import reused_items
 from msrs_jax.sampling.subsets import Split
+from msrs_jax.sharing import Kept
 from tests import tiny
 from tests.surveys import labels_of
 
@@ -106,7 +108,7 @@ def test_a_table_that_does_not_fit_is_refused(tmp_path, rows, message):
 
 @pytest.mark.parametrize("network", ["feedback_fcn", "msa_net"])
 def test_a_split_follows_split_seed_or_a_stored_one(network, tmp_path):
-    keys = tiny.overrides(network, tmp_path) | {
+    keys = tiny.overrides(network, tmp_path / "data") | {
         "split.kind": "random",
         "refine.head": False,
         "refine.smoothing": False,
@@ -137,6 +139,14 @@ def test_a_bare_raster_shows_its_kind_and_must_lie_on_the_scene(kind, tmp_path):
     other = synthetic.write_scene(tmp_path / "other", 30, 40, 2, 3)["data.labels"]
     with pytest.raises(UserError, match="not one band on the grid"):
         Split(survey, SplitConfig(reuse=other), 0).divide(5, 2)
+
+
+def test_later_runs_see_the_chips_that_the_first_saw(tmp_path):
+    config, kept = tiny.config("msa_net", tmp_path), Kept()
+    first = load_problem(config, kept)
+    shutil.copytree(folder := next(Path(config.data.image).iterdir()), folder.with_name("0 added"))
+    later = load_problem(config, kept)
+    assert (len(later.task.spec.classes), later.fingerprints) == (3, first.fingerprints)
 
 
 def test_repeats_reuse_the_splits_of_repeats(tmp_path):

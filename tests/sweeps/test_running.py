@@ -96,7 +96,7 @@ def test_a_value_that_needs_more_room_is_named(keys, tmp_path, caplog):
 @long
 @pytest.mark.parametrize("network", tiny.MODELS)
 def test_a_later_seed_compiles_no_network_and_equals_its_run_alone(network, tmp_path, caplog, shallow):
-    config = tiny.config(network, tmp_path, steps=2, refit=False)
+    config = tiny.config(network, tmp_path / "data", steps=2, refit=False)
     config = override(config, {"runs": 2, "split.seed": 0 if network == "msa_net" else None})
     with jax.log_compiles():
         train(config, tmp_path / "both")
