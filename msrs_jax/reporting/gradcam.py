@@ -8,6 +8,7 @@ import numpy as np
 from flax import nnx
 
 from msrs_jax.parallel.mesh import to_host
+from msrs_jax.sharing import shared
 
 
 def gradcam(
@@ -34,4 +35,4 @@ def gradcam(
         maps = jax.nn.relu((features * gradient.mean((1, 2), keepdims=True)).sum(-1))
         return maps / jnp.maximum(maps.max((1, 2), keepdims=True), 1e-30), attention
 
-    return to_host(run(to_host(weights), images, classes.astype(np.int32)))
+    return to_host(shared("Grad-CAM", None, lambda: run)(to_host(weights), images, classes.astype(np.int32)))
