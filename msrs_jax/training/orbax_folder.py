@@ -68,8 +68,11 @@ def _checkpointer() -> Any:
         """Orbax's own writes nothing, in silence, on any process but the first."""
 
         async def serialize(self, values: Any, infos: Any, args: Any = None) -> list[Any]:
-            _write_arrays(infos[0].parent_dir, {info.name: x for info, x in zip(infos, values, strict=True)})
-            return []
+            async def write() -> None:
+                _write_arrays(infos[0].parent_dir, {x.name: y for x, y in zip(infos, values, strict=True)})
+
+            # It waits for the folder, which Orbax makes in another thread and refuses to find made.
+            return [ocp.future.CommitFutureAwaitingContractedSignals(write())]
 
     _quieten()
     own = jax.process_index()

@@ -1,4 +1,6 @@
 import dataclasses
+import os
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +15,7 @@ from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.sampling.pipeline import ordered_batches, training_batches
 from msrs_jax.sampling.samples import flip_and_rotate
+from msrs_jax.training import orbax_folder
 from msrs_jax.training.optimiser import Plateau, Schedule, optimiser
 
 
@@ -107,3 +110,15 @@ def test_constant_and_missing_bands_become_zero():
     np.testing.assert_allclose(fit_pca(raster, 5)(values).std((0, 1)), [1, 1, 0, 0, 0], atol=1e-5)
     with pytest.raises(UserError, match="same value"):
         fit_standardiser(ArrayRaster(values[..., 1:2]))
+
+
+def test_a_save_waits_for_orbax_to_make_its_folders(tmp_path, monkeypatch):
+    make = os.makedirs
+
+    def slowly(path, *more, **options):
+        time.sleep(0.3 * ("arrays" in str(path)))
+        make(path, *more, **options)
+
+    monkeypatch.setattr(os, "makedirs", slowly)
+    orbax_folder.save(tmp_path / "model", {"x": np.arange(3.0)}, {})
+    assert orbax_folder.load(tmp_path / "model")[0]["x"].tolist() == [0, 1, 2]
