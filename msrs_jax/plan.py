@@ -10,7 +10,7 @@ from typing import Any
 from msrs_jax import cli
 from msrs_jax.config import Config, override
 from msrs_jax.config.code import code_of
-from msrs_jax.config.loading import ARRAY_KEYS, MODULE, config_to_json, flatten
+from msrs_jax.config.loading import ARRAY_KEYS, MODULE, config_to_json, flatten, with_even_batch
 from msrs_jax.errors import UserError, require_local
 from msrs_jax.planning import isolation
 from msrs_jax.planning.hardware import Target
@@ -43,6 +43,7 @@ def plan(
     from msrs_jax.io.held_arrays import file_of, held, release
 
     config = override(config, {} if network is None else {MODULE: network})
+    config = with_even_batch(config, Target.named(device).chips)
     values = flatten(config)
     given: dict[str, Any] = {
         key: _importable(key, x) for key in values if callable(x := code_of(values[key]))

@@ -141,6 +141,15 @@ def with_stored(config: Config, values: Mapping[str, Any]) -> Config:
     return dataclasses.replace(_rebuild(config, values), origin=origin)
 
 
+def with_even_batch(config: Config, devices: int) -> Config:
+    """A shipped config's batch grows by up to a tenth if the devices can then share it."""
+    batch = config.train.batch_size
+    if not 0 < (more := -batch % devices) <= batch / 10 or "train.batch_size" in chosen_keys(config):
+        return config
+    log.warning("%d devices cannot share a batch of %d, so it is %d.", devices, batch, batch + more)
+    return with_stored(config, {"train.batch_size": batch + more})
+
+
 def chosen_keys(config: Config) -> set[str]:
     """The keys whose values are the user's own, and not just those of a shipped config."""
     shipped = config.origin.values

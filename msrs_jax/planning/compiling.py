@@ -18,7 +18,7 @@ from jax.experimental import topologies
 
 from msrs_jax import environment
 from msrs_jax.config import Config, load_config, override
-from msrs_jax.config.loading import config_from_json
+from msrs_jax.config.loading import config_from_json, with_even_batch
 from msrs_jax.errors import UserError, describe_os_error
 from msrs_jax.parallel.mesh import Devices
 from msrs_jax.planning import stand_in
@@ -96,7 +96,7 @@ def answer(request: dict[str, Any], folder: Path) -> dict[str, Any]:
     devices = pretend(target := Target.named(request["device"]))
     source, overrides = request["config"], request["overrides"]
     if isinstance(source, str):
-        config = load_config(source, overrides)
+        config = with_even_batch(load_config(source, overrides), devices.count)
     else:
         config = override(config_from_json(source), overrides)
     sizes = stand_in.sizes_for(config, request["sizes"])

@@ -7,7 +7,7 @@ import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from msrs_jax.config.loading import flatten, with_stored
+from msrs_jax.config.loading import flatten, with_even_batch, with_stored
 from msrs_jax.config.schema import Config
 from msrs_jax.errors import UserError
 from msrs_jax.formats import FORMAT_VERSION
@@ -55,6 +55,7 @@ def run_once(
     devices.on_leader(folder.lock)
     try:
         with Progress("working"), devices.in_use():
+            config = with_even_batch(config, devices.count)
             config = continued(config, folder.path, devices.on_leader(lambda: folder.kept_values(config)))
             devices.check_batch(config.train.batch_size)
             problem = as_begun(load_problem(config, kept), folder, devices)

@@ -28,7 +28,7 @@ CASES = [
 WHOLE = [
     *((name, "h100", {}) for name in shipped_configs()),
     *((name, "tpu-v5e-1", {}) for name in PAPERS),
-    *((name, "h100-8", {"train.batch_size": 152} if name == "feedback_fcn_paper" else {}) for name in PAPERS),
+    *((name, "h100-8", {}) for name in PAPERS),
     ("agcnet_paper", "tpu-v5e-64", {"train.throughput": True, "train.batch_size": 64 * 128}),
 ]
 SIZES = {"rows": 32, "cols": 32, "bands": 16, "classes": 3, "labels": 300}

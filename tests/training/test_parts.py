@@ -8,7 +8,8 @@ import optax
 import pytest
 from sklearn.decomposition import PCA
 
-from msrs_jax.config import TrainConfig
+from msrs_jax.config import TrainConfig, load_config
+from msrs_jax.config.loading import with_even_batch
 from msrs_jax.datasets.normalise import fit_pca, fit_standardiser
 from msrs_jax.errors import UserError
 from msrs_jax.io.rasters.raster import ArrayRaster
@@ -52,6 +53,14 @@ def test_the_last_ordered_batch_is_padded():
 def test_flips_and_turns_give_all_eight_symmetries():
     turned = flip_and_rotate(np.tile(np.arange(9).reshape(3, 3), (8, 1, 1)), np.arange(8) / 8)
     assert len({patch.tobytes() for patch in turned}) == 8 and (turned[:, 1, 1] == 4).all()
+
+
+@pytest.mark.parametrize(
+    ("keys", "devices", "batch"),
+    [({}, 8, 152), ({}, 6, 150), ({}, 64, 150), ({"train.batch_size": 150}, 8, 150)],
+)
+def test_only_a_shipped_batch_grows_to_suit_the_devices_and_only_a_little(keys, devices, batch):
+    assert with_even_batch(load_config("feedback_fcn_paper", keys), devices).train.batch_size == batch
 
 
 def test_an_uneven_batch_is_refused_with_sizes_that_work():
