@@ -14,9 +14,13 @@ from msrs_jax.models.layers import BatchNorm, across_devices
 from msrs_jax.models.sms_aacf import Hfse
 
 
-def apart(weights: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """XLA would join two products with the same weights into one, by copying both maps."""
-    return lax.optimization_barrier((weights, lax.stop_gradient(values)))[0], values
+def apart(x: jax.Array, side: int) -> jax.Array:
+    """x, as a value that XLA tells from the same x for a map of another `side`, and so is its gradient.
+
+    For a GPU it would join two products that share an operand into one, by copying both maps.
+    """
+    scale = 1 << side.bit_length()
+    return lax.optimization_barrier(x * scale) / scale if jax.default_backend() == "gpu" else x
 
 
 class PlanarMap(LazyMap):
@@ -30,14 +34,14 @@ class PlanarMap(LazyMap):
 
     def project(self, weights: jax.Array) -> jax.Array:
         weights = jnp.broadcast_to(weights, (*self.values.shape[:2], *weights.shape[2:]))
-        return product(*apart(weights, self.values))
+        return product(apart(weights, self.side), self.values)
 
     def pool(self, weights: jax.Array, reach: np.ndarray) -> jax.Array:
         batch, depth, _, positions = self.values.shape
         if len(reach) == 1:
             return (self.values * weights[:, None]).sum(-1)[:, :, None]
-        sums = product(*apart(weights, self.values.reshape(batch, -1, positions)), transposed=True)
-        return sums.reshape(batch, -1, depth, self.channels).swapaxes(1, 2)
+        sums = product(weights, self.values.reshape(batch, -1, positions), transposed=True)
+        return apart(sums, self.side).reshape(batch, -1, depth, self.channels).swapaxes(1, 2)
 
     def mean_over_features(self, scale: jax.Array | None = None) -> jax.Array:
         return (self.values if scale is None else self.values * scale[..., None]).mean((1, 2))

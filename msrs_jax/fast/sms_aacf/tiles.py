@@ -116,7 +116,7 @@ class PlanarBlockMap(BlockMap):
 
     def project(self, weights: jax.Array) -> jax.Array:
         weights = jnp.broadcast_to(weights, (BLOCK**2, self.depth, *weights.shape[2:])).swapaxes(0, 1)
-        sums = product(*apart(weights.reshape(self.depth, -1, self.channels), self.values))
+        sums = product(apart(weights, self.side).reshape(self.depth, -1, self.channels), self.values)
         return self._windows(sums.reshape(*weights.shape[:3], -1).swapaxes(0, 1))
 
     def _pooled(self, placed: jax.Array) -> jax.Array:
@@ -135,7 +135,7 @@ class PlanarBlockMap(BlockMap):
         if scale is None:
             return super().mean_over_features()
         values = self.values.reshape(-1, self.span**2)
-        return self._windows(product(*apart(flat(scale) / len(values), values)))
+        return self._windows(product(apart(flat(scale) / len(values), self.side), values))
 
 
 class KernelBlockMap(BlockMap):
