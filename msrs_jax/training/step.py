@@ -13,6 +13,7 @@ from flax import nnx
 from msrs_jax.config.code import code_of
 from msrs_jax.config.own import OwnNetwork
 from msrs_jax.config.schema import TrainConfig
+from msrs_jax.fast.compiler import step_options
 from msrs_jax.fast.dropout import give_keys
 from msrs_jax.parallel.mesh import AXIS, SPLIT, STACKED, WHOLE, Devices
 from msrs_jax.tasks.base import Inputs, Task
@@ -65,7 +66,7 @@ class Step:
         self._moments = jax.eval_shape(self._start, self._params)
         self.tree = jax.tree.structure(TrainState(self._params, self._stats, self._moments))
         spread = devices.spread(self._steps, (WHOLE, STACKED, WHOLE, WHOLE, SPLIT))
-        self.program = jax.jit(spread, donate_argnums=0)
+        self.program = jax.jit(spread, donate_argnums=0, compiler_options=step_options(network))
         self._sent = functools.cache(self._send)
 
     def initial_state(self, network: nnx.Module | None = None) -> TrainState:
