@@ -7,10 +7,10 @@ import pytest
 from flax import nnx
 
 from msrs_jax.config import FeedbackFcnOptions, SccaNetOptions
-from msrs_jax.fast import fcn_blocks, scca_blocks, scca_net
+from msrs_jax.fast import fcn_blocks, forms, scca_blocks, scca_net
 from msrs_jax.fast.blocks import block_kernel, from_blocks, to_blocks
 from msrs_jax.fast.logits import call
-from msrs_jax.models import Gca, Lsa
+from msrs_jax.models import Gca, Lsa, SccaNet
 from tests.fast.test_accelerate import assert_same, inputs_of, plain_outputs
 from tests.networks import disturb, noise, plain_of, task_of
 from tests.tiny import LONG
@@ -92,3 +92,14 @@ def test_scca_net_in_blocks(ratio, attention):
     for mode in [network.train, network.eval][: 1 + LONG]:
         mode()
         assert_same_gradients(scca_blocks.forward, type(network).forward, network, *inputs)
+
+
+def test_the_shipped_networks_get_these_forms():
+    task = task_of(SccaNetOptions(patch=8), ratio=4)
+    network, features = task.build(), np.ones((2, 8, 8, 6), np.float32)
+    network.train()
+    assert forms.form_for(network, "forward", SccaNet.forward, *noise(task)) is scca_blocks.forward
+    assert forms.form_for(network.blocks[0].pan_attention, "__call__", call, features) is scca_net.attend
+    task = task_of(FeedbackFcnOptions(width=4, modules=1, patch=9))
+    both = lambda net, x: (net(x), net.every_classifier(x)[0])  # noqa: E731
+    assert forms.form_for(task.build(), forms.PIXELS, both, *noise(task)) is fcn_blocks.pixel_logits
