@@ -35,13 +35,15 @@ class Area(NamedTuple):
     low: jax.Array  # (batch, 2): the image's first row and column
     high: jax.Array  # and those after its last
 
-    def conv(self, weights: Weights, x: Map, odd: int, reach: int) -> Map:
+    def conv(self, weights: Weights, x: Map, phase: int, reach: int) -> Map:
         (kernel, bias), lines = weights, self.lines(reach)
-        start = lines.start - (lines.start - odd) % 2
+        start = lines.start - (lines.start - phase) % 2
         blocks, taps = (lines.stop - start + 1) // 2, len(kernel)
         before = (x.start - start + taps - 1) // 2
-        pads = before, blocks + taps - 1 - before - x.values.shape[1]
-        y = (_growing if blocks > x.values.shape[1] else _conv)(pads, x.values, kernel.astype(x.values.dtype))
+        used = slice(max(-before, 0), blocks + taps - 1 - before)
+        y = x.values[:, used, used]
+        pads = max(before, 0), blocks + taps - 1 - max(before, 0) - y.shape[1]
+        y = (_growing if blocks > y.shape[1] else _conv)(pads, y, kernel.astype(y.dtype))
         return Map(y + bias.astype(y.dtype), start)
 
     def inside(self, x: Map) -> jax.Array:
@@ -132,12 +134,12 @@ def _trunk(module: FeedbackModule, x: Map, area: Area) -> Map:
     depth, reach = len(module.upward), module_reaches(module)[0]
     shifted = _weights([*module.upward, *module.downward], 1)
     first, last = _weights([module.upward[0], module.upward[-1]], 0)
-    layers = []
+    layers, phase = [], x.start
     for i in range(depth):
-        x = area.relu(area.conv(shifted[i], x, 1 - i % 2, reach - i - 1))
+        x = area.relu(area.conv(shifted[i], x, x.start + 1, reach - i - 1))
         layers.append(x)
     for i, w in enumerate([first, *shifted[1 : depth - 1], last]):
-        where = i % 2 == 0 and i < depth - 1, depth - i - 1
+        where = phase + (i + 1) * (i < depth - 1), depth - i - 1
         up, down = area.conv(w, x, *where), area.conv(shifted[depth + i], layers[(i + 1) % depth], *where)
         x = layers[i] = area.relu(Map(up.values + down.values, up.start))
     return x
@@ -149,27 +151,27 @@ def _module(module: FeedbackModule, x: Map, area: Area) -> Map:
         return features
     radius = len(module.gate[0].kernel[...]) // 2
     for i, weights in enumerate(_weights(module.gate[:-1], radius % 2)):
-        x = area.relu(area.conv(weights, x, (x.start + radius) % 2, radius * (len(module.gate) - i - 1)))
-    mask = area.conv(*_weights(module.gate[-1:], 0), x, 0, 0).values
+        x = area.relu(area.conv(weights, x, x.start + radius, radius * (len(module.gate) - i - 1)))
+    mask = area.conv(*_weights(module.gate[-1:], 0), x, x.start, 0).values
     return Map(features.values * jax.nn.sigmoid(mask), features.start)
 
 
 def _around(x: jax.Array, block: jax.Array, radius: int) -> Map:
-    """The blocks within `radius` of each sample's (batch, 2), whose lines then count as 0 and 1."""
-    (batch, size), side = x.shape[:2], 2 * radius + 1
+    """`radius` blocks each way from the top left corner of each `block` (batch, 2), between lines 0 and 1."""
+    (batch, size), side = x.shape[:2], 2 * radius
     wanted = block[:, None] + (np.indices((side, side)).reshape(2, -1).T - radius)
     inside = ((wanted >= 0) & (wanted < size)).all(-1)
     chosen = jax.nn.one_hot(
         jnp.where(inside, size * wanted[..., 0] + wanted[..., 1], -1), size**2, dtype=x.dtype
     )
     x = jnp.einsum("bpq,bqc->bpc", chosen, x.reshape(batch, -1, x.shape[3]), precision="highest")
-    return Map(x.reshape(batch, side, side, -1), -2 * radius)
+    return Map(x.reshape(batch, side, side, -1), 1 - side)
 
 
 def pixel_logits(network: FeedbackFcn, image: jax.Array, position: jax.Array) -> list[jax.Array]:
     """As `feedback_fcn.pixel_logits`."""
     (place, parity), step = jnp.divmod(position, network.dilation), network.dilation
-    (block, corner), size = jnp.divmod(place, 2), (image.shape[1] - parity - 1) // step + 1
+    (block, corner), size = jnp.divmod(place + 1, 2), (image.shape[1] - parity - 1) // step + 1
     whole = Area(lambda _: range(-(-image.shape[1] // step)), 0 * size, size)
     x = _stem(network, image, parity, whole)
     *early, last = network.stages
@@ -177,10 +179,10 @@ def pixel_logits(network: FeedbackFcn, image: jax.Array, position: jax.Array) ->
     for stage in early:
         x = _module(stage, x, whole)
         features.append(_around(x.values, block, 1))
-    near = Area(lambda reach: range(-1 - reach, 3 + reach), -2 * block, size - 2 * block)
+    near = Area(lambda reach: range(-1 - reach, 3 + reach), 1 - 2 * block, size + 1 - 2 * block)
     features.append(_module(last, _around(x.values, block, max(module_reaches(last)) // 2 + 1), near))
     classes, outputs = network.classifiers[0].kernel.shape[-1], []
-    classifiers = _weights(network.classifiers, 0, classes)
+    classifiers = _weights(network.classifiers, 1, classes)
     for weights, x in zip(classifiers, features[-len(classifiers) :], strict=True):
         logits = near.conv(weights, Map(x.values.astype(jnp.float32), x.start), 0, -1).values
         chosen = jax.nn.one_hot(2 * corner[:, 0] + corner[:, 1], 4, dtype=bool)[..., None]
