@@ -13,6 +13,7 @@ from jax import lax
 from msrs_jax.fast import reference
 from msrs_jax.fast.blocks import block_kernel, from_blocks, to_blocks
 from msrs_jax.fast.ops import one_pass, winners
+from msrs_jax.fast.ops.conv_norms import gradient_written
 from msrs_jax.fast.ops.convolution import conv
 from msrs_jax.models.layers import across_devices
 from msrs_jax.models.network import Maps
@@ -52,7 +53,7 @@ def _layer(unit: ConvNorm, x: jax.Array, side: int) -> jax.Array:
     kernel = block_kernel(jnp.pad(kernel, ((0, 0), (0, 0), (0, x.shape[3] // side**2 - inputs), spare)), side)
     if side == 4:
         kernel = kernel.reshape(*kernel.shape[:3], 16, -1)[..., _BY_PLACE, :].reshape(kernel.shape)
-    y = conv(x, kernel)
+    y = gradient_written(conv(x, kernel))
     mean, var = norm.mean[...], norm.var[...]
     if norm.uses_batch:
         measured = one_pass.measure(y, None, rounded=jax.config.jax_default_matmul_precision is None)
