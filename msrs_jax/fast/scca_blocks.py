@@ -1,4 +1,4 @@
-"""SCCA-Net on a TPU, with its first two PAN layers on blocks of pixels, one for each MS pixel.
+"""SCCA-Net on a TPU, with its thin layers on blocks of pixels. The first two on PAN stay in blocks.
 
 With one to six channels they would leave the matrix unit idle, and take minutes to compile.
 """
@@ -20,6 +20,7 @@ from msrs_jax.models.network import Maps
 from msrs_jax.models.resizing import resize
 from msrs_jax.models.scca_net import ConvNorm, SccaNet
 
+_SUBLANES = 8
 # The pixels of a 4x4 block, by their place in a 2x2 pool and then by that pool.
 _BY_PLACE = np.arange(16).reshape(2, 2, 2, 2).transpose(1, 3, 0, 2).ravel()
 
@@ -86,3 +87,20 @@ def _rest(network: SccaNet, ms: jax.Array, pan: jax.Array) -> tuple[jax.Array, M
     for layer in network.hidden:
         x = reference.relu(layer(x))
     return network.classifier(x), maps
+
+
+def is_thin(unit: ConvNorm, x: jax.Array) -> bool:
+    return x.ndim == 4 and x.shape[3] <= _SUBLANES and x.shape[1] % 2 == x.shape[2] % 2 == 0
+
+
+def thin(unit: ConvNorm, x: jax.Array) -> jax.Array:
+    kernel = unit.conv.kernel[...]
+    inputs, outputs = ((0, -n % _SUBLANES) for n in kernel.shape[2:])
+    blocked = block_kernel(jnp.pad(kernel, ((0, 0), (0, 0), inputs, outputs)), 2)
+    y = gradient_written(conv(to_blocks(jnp.pad(x, [(0, 0)] * 3 + [inputs]), 2), blocked))
+    return unit.norm(from_blocks(y, 2)[..., : kernel.shape[3]])
+
+
+def thin_reference(unit: ConvNorm, x: jax.Array) -> jax.Array:
+    reference.require(unit.conv.bias is None)
+    return unit.norm(reference.conv(unit.conv, x, (3, 5)))

@@ -11,6 +11,7 @@ from msrs_jax.fast import fcn_blocks, forms, scca_blocks, scca_net
 from msrs_jax.fast.blocks import block_kernel, from_blocks, to_blocks
 from msrs_jax.fast.logits import call
 from msrs_jax.models import Gca, Lsa, SccaNet
+from msrs_jax.models.scca_net import ConvNorm
 from tests.fast.test_accelerate import assert_same, inputs_of, plain_outputs
 from tests.networks import disturb, noise, plain_of, task_of
 from tests.tiny import LONG
@@ -75,6 +76,11 @@ def test_gca_by_sums():
         for f in (scca_net.response, Gca.response)
     )
     jax.tree.map(assert_same, ours, expected)
+
+
+def test_a_thin_layer_in_blocks():
+    x = np.random.default_rng(0).standard_normal((2, 6, 4, 6), "f")
+    assert_same_gradients(scca_blocks.thin, call, disturb(ConvNorm(6, 12, 3, nnx.Rngs(0))), x)
 
 
 def test_lsa_with_its_convolution_in_the_resizing():
