@@ -18,6 +18,7 @@ import jaxlib
 from flax import nnx
 
 from msrs_jax import environment
+from msrs_jax.fast.compiler import step_options
 from msrs_jax.fast.cpu import native
 from msrs_jax.fast.forms import as_written
 from msrs_jax.fast.logits import call
@@ -38,6 +39,8 @@ def code_digest(task: Task[Any], network: Any) -> str:
 
 def stored_for(network: Any, program: Callable[..., jax.Array], identity: Any) -> Callable[..., jax.Array]:
     """`stored`, unless the network has a user's class, which may act otherwise on another batch size."""
+    if step_options(network):  # which an export would not keep
+        return program
     kinds = {type(node) for _, node in nnx.iter_graph(as_written(network)) if isinstance(node, nnx.Module)}
     if any(kind.__module__.partition(".")[0] not in ("msrs_jax", "flax") for kind in kinds):
         return program

@@ -16,6 +16,7 @@ from flax import nnx
 
 from msrs_jax import environment
 from msrs_jax.errors import UserError
+from msrs_jax.fast.compiler import step_options
 from msrs_jax.io import maps
 from msrs_jax.io.grid import Window, tile_windows
 from msrs_jax.io.scene import Scene
@@ -66,13 +67,13 @@ class Round(NamedTuple):
             yield tile, {kind: x[i, : tile.inside.rows, : tile.inside.cols] for kind, x in layers.items()}
 
 
-def each_device(devices: Devices, function: Callable[..., jax.Array]) -> Any:
+def each_device(devices: Devices, function: Callable[..., jax.Array], options: Any = None) -> Any:
     """Compiles `function(shared, tile)` for a stack of tiles, one a device, where its results stay too."""
 
     def on_tile(shared: Any, tiles: Any) -> jax.Array:
         return function(shared, jax.tree.map(lambda x: x[0], tiles))[None]
 
-    return jax.jit(devices.spread(on_tile, (WHOLE, SPLIT), SPLIT))
+    return jax.jit(devices.spread(on_tile, (WHOLE, SPLIT), SPLIT), compiler_options=options)
 
 
 def tile_program(task: SceneTask[Any], network: Any, devices: Devices) -> Any:
@@ -83,7 +84,7 @@ def tile_program(task: SceneTask[Any], network: Any, devices: Devices) -> Any:
         with task.arithmetic():
             return task.classify_tile(nnx.merge(graph, weights), tile)
 
-    return each_device(devices, classify)
+    return each_device(devices, classify, step_options(network))
 
 
 @functools.lru_cache(32)  # runs side by side have devices of their own
