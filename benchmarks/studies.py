@@ -4,7 +4,6 @@ Finished runs are not trained again.
 """
 
 import argparse
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -46,9 +45,9 @@ def config_of(study: str, data: list[Path]) -> Config:
     return load_config(name, _SHARED | keys | found)
 
 
-def table(labels: Iterable[str], comparison: dict[str, Any]) -> str:
+def table(labels: list[str], comparison: dict[str, Any]) -> str:
     """A row for each variant, with its OA less that of the first, in points."""
-    differences = {pair["one"]: pair for pair in comparison["differences"]}
+    differences = {pair["one"]: pair for pair in comparison["differences"] if pair["other"] == labels[0]}
     rows = [["variant", "parameters", "OA", "difference", "95% interval", "the paper's OA"], ["---"] * 6]
     for label in labels:
         column = comparison["columns"][label]
@@ -75,7 +74,7 @@ def main() -> None:
     runtime.start()
     for name in arguments.names or STUDIES:
         results = sweep(config_of(name, arguments.data), arguments.out / name, name)
-        print(name, table(results, compare(arguments.out / name)), sep="\n", flush=True)
+        print(name, table([*results], compare(arguments.out / name)), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -69,7 +69,8 @@ def test_a_studys_table():
     whole = {"oa": 0.95, "std": {"oa": 0.002}, "parameters": 1200, "paper": {"oa": 0.9896}}
     part = {"oa": 0.94, "std": {"oa": 0.01}, "parameters": 900, "paper": {}}
     pair = {"one": "part", "other": "whole", "difference": -0.01, "low": -0.03, "high": 0.01}
-    comparison = {"columns": {"whole": whole, "part": part, "rival": part}, "differences": [pair]}
+    pairs = [pair, pair | {"one": "whole", "other": "rival"}]
+    comparison = {"columns": {"whole": whole, "part": part, "rival": part}, "differences": pairs}
     assert studies.table(["whole", "part"], comparison).splitlines()[2:] == [
         "| whole | 1,200 | 95.0 ± 0.2 |  |  | 98.96 |",
         "| part | 900 | 94.0 ± 1.0 | -1.0 | -3.0 to +1.0 |  |",
