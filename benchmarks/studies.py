@@ -53,7 +53,7 @@ def table(labels: list[str], comparison: dict[str, Any]) -> str:
         column = comparison["columns"][label]
         pair, paper = differences.get(label), column["paper"]
         oa = f"{100 * column['oa']:.1f} ± {100 * column['std']['oa']:.1f}"
-        gap, low, high = (f"{100 * pair[key]:+.1f}" if pair else "" for key in ("difference", "low", "high"))
+        gap, low, high = (f"{100 * pair[key]:+z.1f}" if pair else "" for key in ("difference", "low", "high"))
         published = f"{100 * paper['oa']:.2f}" if paper else ""
         rows.append([label, f"{column['parameters']:,.0f}", oa, gap, low and f"{low} to {high}", published])
     width = 6 if any(row[-1] for row in rows[2:]) else 5
