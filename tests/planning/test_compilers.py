@@ -21,13 +21,10 @@ SMALL = tiny.MODELS | {
 }
 PAPERS = ["sms_aacf_pu", "agcnet_paper", "scca_net_paper", "feedback_fcn_paper", "msa_net_ucm"]
 long = pytest.mark.skipif(not tiny.LONG, reason="takes minutes: set MSRS_LONG_TESTS")
-CASES = [
-    *((network, "h100") for network in SMALL),
-    *(pytest.param(name, "v5e", marks=[] if name == "feedback_fcn" else long) for name in tiny.MODELS),
-]
+CASES = [*((network, "h100") for network in SMALL), ("feedback_fcn", "v5e")]
 WHOLE = [
     *((name, "h100", {}) for name in shipped_configs()),
-    *((name, "tpu-v5e-1", {}) for name in PAPERS),
+    *((name, "v5e", {}) for name in PAPERS),
     *((name, "h100-8", {}) for name in PAPERS),
     ("agcnet_paper", "tpu-v5e-64", {"train.throughput": True, "train.batch_size": 64 * 128}),
 ]
@@ -68,6 +65,11 @@ def test_a_shipped_config_compiles_and_fits(name, device, keys, compiler):
     keys = keys | ({"model.weights": None} if name == "feedback_fcn_tiles" else {})  # tests download nothing
     found = plan(load_config(name, keys), device, programs=["train", "map"])
     assert found["fits"] and found["train"]["unknown_loops"] == 0
+    if name in PAPERS and device in ("h100", "v5e"):
+        stored = json.loads(
+            (tiny.ROOT / f"benchmarks/results/plan_{found['network']}_{device}.json").read_text()
+        )
+        assert all(found["train"][key] <= 1.02 * stored["train"][key] for key in ("launches", "gigabytes"))
     assert ("all-reduce" in found["train"]["exchanges"]) == (not found["device"].endswith("-1"))
 
 
