@@ -46,7 +46,8 @@ def program(module, x):
 BLOCKS = [
     pytest.param(block, (4, 8, 6, 3), id="tiles"),
     pytest.param(lambda: block_of(conv(), overlapping), (4, 7, 6, 3), id="overlaps"),
-    pytest.param(lambda: block_of(conv(3, 8), halve), (4, 8, 6, 3), id="thin"),
+    pytest.param(lambda: block_of(conv(3, 8), halve), (4, 8, 6, 3), id="thin stem"),
+    pytest.param(lambda: block_of(conv(5, 8), halve), (4, 8, 6, 5), id="thin"),
     pytest.param(lambda: Net(residual, conv=conv(2, 8, (1, 1)), norm=norm(8)), (4, 3, 3, 2), id="widening"),
     pytest.param(
         lambda: block_of(conv(3, 8, (2, 5), padding="VALID"), halve),

@@ -14,6 +14,7 @@ from msrs_jax.fast.ops.one_pass import Measured, affine_of, measure, rough_mean
 from msrs_jax.fast.ops.windows import HALVING, Geometry
 
 _THIN = 64  # outputs, which leave half of a TPU's matrix unit idle
+_BANDS = 4  # a layer with no more inputs is taken to read an image
 
 
 def is_thin(settings: Settings, shape: tuple[int, ...], pool: Geometry | None) -> bool:
@@ -32,11 +33,12 @@ def thin(settings: Settings, x: jax.Array, kernel: jax.Array) -> Measured:
     shifted = [jnp.pad(kernel, ((i, 1 - i), (j, 1 - j), (0, 0), (0, 0))) for i, j in np.ndindex(2, 2)]
     geometry = settings.geometry._replace(window=shifted[0].shape[:2], strides=(2, 2))
     y = convolve(settings._replace(geometry=geometry), x, jnp.concatenate(shifted, -1), None)
-    y = gradient_written(y)
+    stem = x.shape[-1] <= _BANDS  # an image needs no gradient, so y's has one reader
+    y = y if stem else gradient_written(y)
     means, variances = (v.reshape(4, -1) for v in measure(y, None, rounded=settings.precision is None)[:2])
     mean = means.mean(0)
     var = (variances + jnp.square(means - mean)).mean(0)
-    return Measured(mean, var, affine_of(partial(winners.of_quarters, y), y.dtype))
+    return Measured(mean, var, affine_of(partial(winners.of_quarters, y, fused=stem), y.dtype))
 
 
 @jax.custom_jvp

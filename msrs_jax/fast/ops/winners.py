@@ -91,20 +91,23 @@ def _quarters(x: jax.Array) -> list[jax.Array]:
     return jnp.split(x, 4, -1)
 
 
-@jax.custom_jvp
-def of_quarters(x: jax.Array, sign: Sign) -> jax.Array:
-    """Of the four quarters of the channels."""
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def of_quarters(x: jax.Array, sign: Sign, fused: bool = False) -> jax.Array:
+    """Of the four quarters of the channels. A `fused` gradient is slower, but is never written out."""
     return _choose(_quarters(x), sign)[0]
 
 
 @of_quarters.defjvp
-def _of_quarters_jvp(primals: tuple, tangents: tuple) -> Pair:
+def _of_quarters_jvp(fused: bool, primals: tuple, tangents: tuple) -> Pair:
     best, index = _choose(_quarters(primals[0]), primals[1])
+    index, place = index.astype(best.dtype), np.repeat(np.arange(4, dtype=best.dtype), best.shape[-1])
+    if fused:
+        first, *others = _quarters(jnp.where(jnp.concatenate([index] * 4, -1) == place, tangents[0], 0))
+        return best, sum(others, first)
     # A TPU repeats channels far faster by a product than by joining them. Both products are exact.
     copies = np.tile(np.eye(best.shape[-1], dtype=best.dtype), 4)
-    wins = index.astype(best.dtype) @ copies == np.repeat(np.arange(4, dtype=best.dtype), best.shape[-1])
     precision = None if best.dtype == jnp.bfloat16 else ("highest", "default")
-    return best, jnp.matmul(jnp.where(wins, tangents[0], 0), copies.T, precision=precision)
+    return best, jnp.matmul(jnp.where(index @ copies == place, tangents[0], 0), copies.T, precision=precision)
 
 
 def _taps(geometry: Geometry, x: jax.Array, outside: float) -> list[jax.Array]:
