@@ -95,7 +95,7 @@ def test_each_platform_gets_its_own_convolutions(platform):
         return "tensor<4x4x3x32xf32>" in text, "tensor<3x3xf32>" in text  # the thin kernel; a covariance
 
     assert kernels(block_of(conv(3, 8), halve)) == (platform == "tpu", False)
-    assert kernels(block_of(conv(3, 12, (1, 1)))) == (False, True)
+    assert kernels(block_of(conv(3, 12, (1, 1)))) == (False, platform == "gpu")
 
 
 @pytest.mark.parametrize("outputs", [3, *(pytest.param(n, marks=long) for n in (8, 12))])

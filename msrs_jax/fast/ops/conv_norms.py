@@ -57,7 +57,7 @@ def is_widening(settings: Settings, shape: tuple[int, ...], kernel: tuple[int, .
 
 
 def widening(settings: Settings, x: jax.Array, kernel: jax.Array) -> Measured:
-    """For a 1x1 layer with more outputs than inputs. The statistics follow from the inputs' covariance.
+    """For a GPU's 1x1 layer with more outputs than inputs. The statistics follow from the inputs' covariance.
 
     The norm then folds into the kernel, and neither it nor its gradient makes a pass over the outputs.
     """

@@ -81,10 +81,10 @@ def _on_accelerator(graph: Graph, settings: normalisation.Settings, x: Var, dtyp
     rounded = on_tpu and bool(product and product.params["precision"] is None)
     measure, inputs = partial(one_pass.measure, pool=settings.pool, rounded=rounded), [chain.at]
     if x in graph.centred and (eqn := chain.peek("conv_general_dilated")) and matching.is_usual(eqn):
-        conv = matching.settings_of(eqn)
-        if on_tpu and conv_norms.is_thin(conv, aval(x).shape, settings.pool):
+        conv, shape, kernel = matching.settings_of(eqn), aval(x).shape, aval(eqn.invars[1]).shape
+        if on_tpu and conv_norms.is_thin(conv, shape, settings.pool):
             measure, inputs = partial(conv_norms.thin, conv), eqn.invars
-        elif not settings.pool and conv_norms.is_widening(conv, aval(x).shape, aval(eqn.invars[1]).shape):
+        elif not (on_tpu or settings.pool) and conv_norms.is_widening(conv, shape, kernel):
             measure, inputs = partial(conv_norms.widening, conv), eqn.invars
 
     def begin(bias: jax.Array | None, *operands: jax.Array) -> Sequence[Any]:
