@@ -26,6 +26,7 @@ from msrs_jax.fast.sms_aacf import reference as sms_aacf_reference
 from msrs_jax.fast.stock import plain_class
 from msrs_jax.fast.traces import digest
 from msrs_jax.models import AgcNet, FeedbackFcn, Gca, Lsa, MsaNet, SccaNet, SmsAacf
+from msrs_jax.models.scca_net import ConvNorm
 from msrs_jax.models.sms_aacf import Msfl
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,7 @@ FORMS = [
     ),
     Form(AgcNet, PATCHES, agcnet.classify_centred, agcnet.centred_reference, agcnet.suits),
     Form(SccaNet, "forward", scca_blocks.forward, scca_blocks.forward_reference, scca_blocks.suits, ("tpu",)),
+    Form(ConvNorm, "__call__", scca_blocks.thin, scca_blocks.thin_reference, scca_blocks.is_thin, ("tpu",)),
     Form(Lsa, "__call__", scca_net.attend, scca_net.attend_reference, platforms=("tpu",)),
     Form(Lsa, "descriptor", scca_net.descriptor, scca_net.descriptor_reference),
     Form(Gca, "response", scca_net.response, scca_net.response_reference),
