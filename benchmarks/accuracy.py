@@ -46,9 +46,10 @@ _NO_MODULES = {f"model.{name}": False for name in ("multiscale", "channel_attent
 _RESNET_50 = {
     "model.depth": 50,
     "model.weights": "hf:timm/resnet50.a1_in1k",
-    "model.frozen_stages": 3,
+    "model.frozen_stages": 0,
     "train.epochs": 7,
-    "train.learning_rate": 7e-4,
+    "train.learning_rate": 5e-4,
+    "train.precision": "bfloat16",
 }
 _SEEDS = {"runs": 3, "train.refit": False}
 _BARE = {"refine.head": False, "refine.smoothing": False, "train.refit": False}
@@ -100,6 +101,17 @@ EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
         f"sampling_{mode}": ("agcnet", _HOUSTON | _SEEDS | _BARE | _SAMPLING | {"model.sampling": mode})
         for mode in ("centre", "shift", "antss")
     },
+    **{
+        f"{prefix}_{config}": (config, keys | _BARE | {"train.throughput": prefix == "throughput"})
+        for config, keys in (
+            ("sms_aacf_ip", _SEEDS),
+            ("agcnet", _HOUSTON | _SEEDS),
+            ("scca_net", _HOUSTON | _SEEDS),
+            ("feedback_fcn", _DUBAI),
+        )
+        for prefix in ("bare", "throughput")
+    },
+    "throughput_msa_net_imagenet": ("msa_net_imagenet", _UC_MERCED | {"train.throughput": True}),
 }
 
 

@@ -85,22 +85,39 @@ def sources(runs: list[Run]) -> Iterator[list[str]]:
         ]
 
 
-def plans(results: list[Run]) -> Iterator[list[str]]:
+def _planned(results: list[Run], program: str) -> Iterator[tuple[Run, Run, list[str]]]:
+    """Each plan that has the program, its figures, and the cells that end its row."""
+    plans = (x for x in results if "estimate" in x and x.get(program))
+    for found in sorted(plans, key=lambda x: (x["device"], x["precision"] != "float32", x["network"])):
+        own = found[program]
+        yield found, own, [f"{own['peak_bytes'] / 2**30:.1f}", f"{own['compile_seconds']:.0f}"]
+
+
+def planned_steps(results: list[Run]) -> Iterator[list[str]]:
     """The training steps of `msrs plan`, for docs/planning.md."""
     work = ["launches", "GB", "estimated ms", "estimated share of peak", "memory, GiB"]
-    yield ["network", "batch", "device", *work, "compilation, CPU s"]
-    for found in sorted((x for x in results if "estimate" in x), key=lambda x: (x["device"], x["network"])):
-        step = found["train"]
+    yield ["network", "device", "batch", *work, "compilation, CPU s"]
+    for found, step, last in _planned(results, "train"):
+        batch = f"{step['units']:,}" + ", bfloat16" * (found["precision"] == "bfloat16")
+        figures = (
+            f"{step['launches']:,} {step['gigabytes']:.1f} {step['step_ms']:.1f} {step['share_of_peak']:.1%}"
+        )
+        yield [f"`{found['network']}`", found["device"], batch, *figures.split(), *last]
+
+
+def planned_maps(results: list[Run]) -> Iterator[list[str]]:
+    work = ["launches", "kB for each", "estimated rate a second", "memory, GiB"]
+    yield ["network", "device", "a step", *work, "compilation, CPU s"]
+    for found, step, last in _planned(results, "map"):
+        figures = (
+            f"{step['launches']:,} {1e6 * step['gigabytes'] / step['units']:,.0f} {step['per_second']:,}"
+        )
         yield [
             f"`{found['network']}`",
-            str(step["units"]),
             found["device"],
-            f"{step['launches']:,}",
-            f"{step['gigabytes']:.1f}",
-            f"{step['step_ms']:.1f}",
-            f"{step['share_of_peak']:.1%}",
-            f"{step['peak_bytes'] / 2**30:.1f}",
-            f"{step['compile_seconds']:.0f}",
+            f"{step['units']:,} {step['unit']}",
+            *figures.split(),
+            *last,
         ]
 
 
@@ -136,7 +153,7 @@ def markdown(files: list[Path]) -> list[str]:
     tables = [
         *(table(runs) for runs in _by_precision(results).values() for table in (speed, peers)),
         sources(_widest(results)),
-        *(table(results) for table in (*host_tables.TABLES, plans)),
+        *(table(results) for table in (*host_tables.TABLES, planned_steps, planned_maps)),
     ]
     return [
         "\n".join("| " + " | ".join(row) + " |" for row in (head, ["---"] * len(head), *rows))

@@ -39,7 +39,7 @@ def test_the_manual_s_tables_are_those_of_the_committed_results():
     files = list((ROOT / "benchmarks/results").glob("*.json"))
     manual = "".join((ROOT / "docs" / page).read_text() for page in ("performance.md", "planning.md"))
     printed = tables.markdown(files)
-    assert len(printed) == 13
+    assert len(printed) == 14
     assert [line for table in printed for line in table.splitlines() if line not in manual] == []
     assert all(json.loads(file.read_text())["machine"]["processor"] for file in files)
 
