@@ -21,7 +21,6 @@ from msrs_jax.fast.sms_aacf import banded, crops
 from msrs_jax.fast.sms_aacf.branches import WIDTH, Branches
 from msrs_jax.fast.sms_aacf.lazy_maps import LazyMap, flat, product, square
 from msrs_jax.fast.sms_aacf.network import Filters, fuse, hfse_filters
-from msrs_jax.fast.sms_aacf.planar import apart
 from msrs_jax.fast.sms_aacf.reference import msfl
 from msrs_jax.models.layers import Conv
 from msrs_jax.models.sms_aacf import MSFL_LOSS, SmsAacf, upsampled
@@ -116,7 +115,7 @@ class PlanarBlockMap(BlockMap):
 
     def project(self, weights: jax.Array) -> jax.Array:
         weights = jnp.broadcast_to(weights, (BLOCK**2, self.depth, *weights.shape[2:])).swapaxes(0, 1)
-        sums = product(apart(weights, self.side).reshape(self.depth, -1, self.channels), self.values)
+        sums = product(_own(weights.reshape(self.depth, -1, self.channels), self.values), self.values)
         return self._windows(sums.reshape(*weights.shape[:3], -1).swapaxes(0, 1))
 
     def _pooled(self, placed: jax.Array) -> jax.Array:
@@ -135,7 +134,7 @@ class PlanarBlockMap(BlockMap):
         if scale is None:
             return super().mean_over_features()
         values = self.values.reshape(-1, self.span**2)
-        return self._windows(product(apart(flat(scale) / len(values), self.side), values))
+        return self._windows(product(_own(flat(scale) / len(values), values), values))
 
 
 class KernelBlockMap(BlockMap):
@@ -153,6 +152,11 @@ class KernelBlockMap(BlockMap):
 
     def mean_over_space(self, along: np.ndarray | None = None) -> jax.Array:
         return crops.mean(*self.windows, self.even(along))
+
+
+def _own(weights: jax.Array, values: jax.Array) -> jax.Array:
+    """`planar.apart` where there is no gradient, which saves its passes over the weights."""
+    return lax.optimization_barrier((weights, values))[0] if jax.default_backend() == "gpu" else weights
 
 
 def _corners(shifts: np.ndarray) -> np.ndarray:
