@@ -65,7 +65,7 @@ def test_a_shipped_config_compiles_and_fits(name, device, keys, compiler):
     keys = keys | ({"model.weights": None} if name == "feedback_fcn_tiles" else {})  # tests download nothing
     found = plan(load_config(name, keys), device, programs=["train", "map"])
     assert found["fits"] and found["train"]["unknown_loops"] == 0
-    if name in PAPERS and device in ("h100", "v5e"):
+    if name in PAPERS and device in ("h100", "v5e") and (name, device) != ("msa_net_ucm", "v5e"):  # no figure
         stored = json.loads(
             (tiny.ROOT / f"benchmarks/results/plan_{found['network']}_{device}.json").read_text()
         )

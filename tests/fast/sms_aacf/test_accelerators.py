@@ -49,14 +49,15 @@ OTHERS = [{}, {"hfse_width": 3, "grid": 2, "scales": "small"}, *SMS_AACF_ABLATIO
     [{"scales": "small", "small_patch": 9, "components": 8}, *(pytest.param(x, marks=long) for x in OTHERS)],
     ids=str,
 )
-def test_a_training_step_and_the_attention_maps_equal_the_plain_module_s(monkeypatch, changes):
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_a_training_step_and_the_attention_maps_equal_the_plain_module_s(monkeypatch, changes, platform):
     task = task_of(tiny_sms_aacf(dropout=0, **changes))
 
     def run(network, inputs):
         return network.with_attention(inputs["image"]), trained(plain_outputs, network, inputs)
 
     inferred, (logits, gradients, statistics) = jitted(run, plain_of(task), inputs_of(task))
-    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
     ours, step = jitted(run, accelerated(plain_of(task)), inputs_of(task))
     jax.tree.map(assert_same, (ours, step[0], by_path(step[2])), (inferred, logits, by_path(statistics)))
     assert_same_gradients(step[1], gradients)
