@@ -56,7 +56,8 @@ def classify_centred(network: AgcNet, ms: jax.Array, pan: jax.Array, size: int) 
         weights = None
         for layer in network.layers(sensor):
             reads, lines = zip(*(_next_lines(x, layer.pool, weights is None) for x in lines), strict=True)
-            table = gathered_conv(table, *reads, *folded(layer.conv, layer.norm), weights)
+            (down, across), (kernel, bias) = reads, folded(layer.conv, layer.norm)
+            table = gathered_conv(table, down, across, kernel, bias, weights)
             mean = _means(table, lines).astype(table.dtype)
             weights = None if layer.gate is None else _weights(layer.gate, mean).reshape(*patches, -1)
         features.append((mean if weights is None else mean * weights.reshape(mean.shape))[:, None, None])

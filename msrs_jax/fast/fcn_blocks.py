@@ -52,7 +52,7 @@ class Area(NamedTuple):
             (lines >= self.low[:, axis, None, None]) & (lines < self.high[:, axis, None, None])
             for axis, lines in enumerate((first + corner // 2, first + corner % 2))
         )
-        return rows[:, :, None] & cols[:, None]
+        return jnp.logical_and(rows[:, :, None], cols[:, None])
 
     def relu(self, x: Map) -> Map:
         return Map(_relu(x.values, self.inside(x)), x.start)
@@ -125,6 +125,7 @@ def _stem(network: FeedbackFcn, image: jax.Array, parity: jax.Array, area: Area)
     if step == 2:
         x = jnp.where(parity[:, 0, None, None, None], x[:, 1:], x[:, :-1])
         x = jnp.where(parity[:, 1, None, None, None], x[:, :, 1:], x[:, :, :-1])
+    assert bias is not None
     y = Map(conv(x, kernel, jnp.tile(jnp.pad(bias, spare), 4), strides=2 * step, padding="VALID"), 0)
     return area.relu(y) if network.stem_relu else Map(jnp.where(area.inside(y), y.values, 0), 0)
 
@@ -152,7 +153,7 @@ def _module(module: FeedbackModule, x: Map, area: Area) -> Map:
     radius = len(module.gate[0].kernel[...]) // 2
     for i, weights in enumerate(_weights(module.gate[:-1], radius % 2)):
         x = area.relu(area.conv(weights, x, x.start + radius, radius * (len(module.gate) - i - 1)))
-    mask = area.conv(*_weights(module.gate[-1:], 0), x, x.start, 0).values
+    mask = area.conv(_weights(module.gate[-1:], 0)[0], x, x.start, 0).values
     return Map(features.values * jax.nn.sigmoid(mask), features.start)
 
 

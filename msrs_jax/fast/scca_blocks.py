@@ -57,7 +57,7 @@ def _layer(unit: ConvNorm, x: jax.Array, side: int) -> jax.Array:
     y = gradient_written(conv(x, kernel))
     mean, var = norm.mean[...], norm.var[...]
     if norm.uses_batch:
-        measured = one_pass.measure(y, None, rounded=jax.config.jax_default_matmul_precision is None)
+        measured = one_pass.measure(y, None, rounded=not jax.config.values["jax_default_matmul_precision"])
         means, variances = (v.reshape(side**2, -1)[:, :outputs] for v in measured[:2])
         mean = means.mean(0)
         mean, var = across_devices(mean, (variances + jnp.square(means - mean)).mean(0), norm.axis_name)
@@ -71,7 +71,11 @@ def _rest(network: SccaNet, ms: jax.Array, pan: jax.Array) -> tuple[jax.Array, M
     """`SccaNet.forward`, from the first block's PAN features."""
     first, *others = network.blocks
     ms, (pan, mask) = reference.relu(network.ms_stem(ms)), first.pan_attention(pan)
-    masked = ms * resize(mask, ms.shape[1:3], align_corners=False)[..., None] if first.collaborate else ms
+    masked = (
+        ms * resize(mask, (ms.shape[1], ms.shape[2]), align_corners=False)[..., None]
+        if first.collaborate
+        else ms
+    )
     ms, weights = first.ms(ms)
     ms, pan, maps = (
         jnp.concatenate([masked, ms], axis=-1),

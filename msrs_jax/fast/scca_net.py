@@ -51,14 +51,15 @@ def attend(lsa: Lsa, x: jax.Array) -> Attended:
     """The coarse convolution joins the resizing's products. A TPU's compiler is slow with one channel."""
     peak = lsa.descriptor(x)
     pooled, (kernel, bias) = lsa.pool(peak)[..., 0], lsa.coarse.weights()
+    assert bias is not None
     down, across = (
         np.stack(
             [resize_matrix(n, side, align_corners=False) @ np.eye(n, k=k, dtype="f") for k in (-1, 0, 1)]
         )
         for n, side in zip(pooled.shape[1:], x.shape[1:3], strict=True)
     )
-    across = (kernel * across).sum(1).astype(x.dtype)
-    context = jnp.einsum("yjs,brs->byrj", across, pooled, precision="highest")
+    taps = (kernel * across).sum(1).astype(x.dtype)
+    context = jnp.einsum("yjs,brs->byrj", taps, pooled, precision="highest")
     context = jnp.einsum("yir,byrj->bij", down.astype(x.dtype), context, precision="highest")
     mask = jax.nn.sigmoid(context + bias.astype(x.dtype) + lsa.fine(peak)[..., 0])
     return x * mask[..., None], mask

@@ -56,7 +56,7 @@ class Split:
         self.scene_roles = self._split_list() if survey.listed else self._drawn
 
     def _split_list(self) -> np.ndarray:
-        survey, config, labelled = self.survey, self._config, self.survey.counts.any(1)
+        survey, config, labelled = self.survey, self._config, np.asarray(self.survey.counts.any(1))
         if config.reuse:
             self._drawn = stored_split.reused_items(config.reuse, [e.name for e in survey.entries], labelled)
             return self._drawn
