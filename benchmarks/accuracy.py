@@ -46,11 +46,11 @@ _NO_MODULES = {f"model.{name}": False for name in ("multiscale", "channel_attent
 _RESNET_50 = {
     "model.depth": 50,
     "model.weights": "hf:timm/resnet50.a1_in1k",
-    "model.frozen_stages": 0,
+    "model.frozen_stages": 3,
     "train.epochs": 7,
-    "train.learning_rate": 5e-4,
-    "train.precision": "bfloat16",
+    "train.learning_rate": 7e-4,
 }
+_UNFROZEN = {"model.frozen_stages": 0, "train.learning_rate": 5e-4, "train.precision": "bfloat16"}
 _SEEDS = {"runs": 3, "train.refit": False}
 _BARE = {"refine.head": False, "refine.smoothing": False, "train.refit": False}
 _SAMPLING: dict[str, Any] = {"model.patch": 16, "train.steps": 300, "train.augment": False}
@@ -93,6 +93,7 @@ EXPERIMENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "uc_merced_imagenet": ("msa_net_imagenet", _UC_MERCED),
     "uc_merced_backbone": ("msa_net_imagenet", _UC_MERCED | _NO_MODULES),
     "uc_merced_resnet50": ("msa_net_imagenet", _UC_MERCED | _RESNET_50),
+    "uc_merced_resnet50_whole": ("msa_net_imagenet", _UC_MERCED | _RESNET_50 | _UNFROZEN),
     "dubai_tiles": ("feedback_fcn_tiles", _DUBAI_TILES),
     "dubai_tiles_scratch": ("feedback_fcn_tiles", _DUBAI_TILES | {"model.weights": None}),
     "houston_gca_rms": ("scca_net", _HOUSTON | _SEEDS | _BARE | {"model.gca_scale": "rms"}),
