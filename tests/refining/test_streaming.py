@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from msrs_jax.datasets.normalise import Normaliser, fit_mnf, fit_standardiser
 from msrs_jax.inference.refiner import Refiner
-from msrs_jax.inference.tiles import Tile, stream
+from msrs_jax.inference.tiles import FromLeader, Tile, stream
 from msrs_jax.io.grid import Grid, Window, tile_windows
 from msrs_jax.io.rasters.raster import ArrayRaster
 from msrs_jax.io.rasters.scratch import Scratch
@@ -85,7 +85,7 @@ def test_window_statistics_leave_out_nodata_and_keep_a_small_deviation(statistic
 def refined(scene, refinement, bare, side):
     """As a map's second stage makes it."""
     devices, result = Devices(), np.full(bare.shape, np.nan)
-    refiner, padded = Refiner(refinement, devices, 3), np.pad(bare, ((0, 200), (0, 200), (0, 0)))
+    refiner, padded = Refiner(refinement, FromLeader(devices), 3), np.pad(bare, ((0, 200), (0, 200), (0, 0)))
     tiles = [Tile(scene, window) for window in tile_windows(scene.grid, side, scene.largest)]
     read, run = partial(refiner.read, lambda _, at: padded[at.slices]), partial(refiner.run, refinement.head)
     for done in stream(devices, tiles, read, run, ("map", "probabilities")):

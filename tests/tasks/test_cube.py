@@ -55,6 +55,7 @@ def test_tiles_of_several_blocks_equal_patches_at_seams_borders_and_nodata():
 @pytest.mark.parametrize("platform", ["tpu", *["gpu"] * LONG])
 def test_the_path_that_accelerators_take_equals_patches(monkeypatch, platform):
     monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    monkeypatch.setattr("msrs_jax.inference.tiles.step_options", lambda _: None)  # which a CPU refuses
     blocks = tiles.in_blocks
     monkeypatch.setattr(
         tiles, "in_blocks", lambda network, image, _=None: blocks(network, image, 2)
